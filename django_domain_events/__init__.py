@@ -3,6 +3,8 @@
 from django_domain_events.declarations.api.events import DomainEvent, declare_event
 from django_domain_events.declarations.api.schedules import schedule
 from django_domain_events.declarations.api.subscribers import subscribe
+from django_domain_events.declarations.subscribers.breakers import CircuitBreaker
+from django_domain_events.declarations.subscribers.partitions import Partition
 from django_domain_events.declarations.subscribers.retry import RetryLater, RetryPolicy
 from django_domain_events.exceptions import (
     Discard,
@@ -18,6 +20,7 @@ from django_domain_events.publishing.api import apublish, apublish_group, publis
 from django_domain_events.scope import event_metadata, suppress_events
 
 __all__ = [
+    "CircuitBreaker",
     "DeliveryContext",
     "Discard",
     "DomainEvent",
@@ -27,6 +30,7 @@ __all__ = [
     "HandlerTimeout",
     "InvalidDuration",
     "InvalidEvent",
+    "Partition",
     "RetryLater",
     "RetryPolicy",
     "apublish",

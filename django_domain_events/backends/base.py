@@ -1,7 +1,7 @@
 """What every database must do, and the statements that all of them share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from datetime import UTC, datetime
 from typing import Any, Protocol, TypeVar
@@ -15,6 +15,7 @@ from django_domain_events.backends.driver_aids import aids_before_connecting
 from django_domain_events.backends.rows import (
     DELIVERIES,
     STATS,
+    WAKEUPS,
     Candidate,
     ClaimedDelivery,
     ClaimRequest,
@@ -23,6 +24,7 @@ from django_domain_events.backends.rows import (
     Lease,
     NewEvent,
     NextDue,
+    Wakeup,
 )
 from django_domain_events.backends.write_queue import Turn
 from django_domain_events.conf import get_settings
@@ -37,12 +39,12 @@ T = TypeVar("T")
 #: In the settings of a manager's own connection: the seconds after which the server should end a transaction
 #: that has gone silent. A frozen or lost manager would otherwise keep its locks.
 IDLE_LIMIT = "DOMAIN_EVENTS_IDLE_LIMIT"
-_STATS_PER_STATEMENT = 90
+_STATS_PER_STATEMENT, _MOST_PARAMETERS = 90, 999
 _NO_QUEUE = Turn()
 _COLUMNS = {field.name: str(field.column) for field in Delivery._meta.fields}
 
 START = (
-    "status = 'running', token = %s, crashes = crashes + %s, "
+    "status = 'running', token = %s, crashes = crashes + %s, ready_at = NULL, "
     f"place = CASE WHEN place IS NOT NULL THEN {OrderState.HOLDING:d} END"
 )
 SUCCEED = (
@@ -158,7 +160,7 @@ class Backend(ABC):
 
     def events_with_keys(self, hashes: Sequence[UUID]) -> EventQuerySet:
         # A data migration may publish before our later migrations have run, so read only the first's columns.
-        return self.events.filter(idempotency_hash__in=hashes).defer("published_by")
+        return self.events.filter(idempotency_hash__in=hashes).defer("published_by", "tenant", "context_key")
 
     @abstractmethod
     def poll(self, names: Sequence[str]) -> list[NextDue]:
@@ -194,6 +196,17 @@ class Backend(ABC):
     @abstractmethod
     def load(self, ids: Sequence[int]) -> list[ClaimedDelivery]:
         """These deliveries with their events, in any order."""
+
+    def add_wakeups(self, wakeups: Iterable[Wakeup]) -> None:
+        rows = [(name, key, self.timestamp(ready_at)) for name, key, ready_at in dict.fromkeys(wakeups)]
+        if rows:
+            self.insert_rows(WAKEUPS, Wakeup._fields, rows)
+
+    def insert_rows(self, table: str, columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+        marks = f"({', '.join(['%s'] * len(columns))})"
+        for chunk in chunks(rows, _MOST_PARAMETERS // len(columns)):
+            sql = f"INSERT INTO {table} ({', '.join(columns)}) VALUES {', '.join([marks] * len(chunk))}"
+            self.execute(sql, [value for row in chunk for value in row])
 
     def update_each(self, changes: Mapping[int, Mapping[str, Any]]) -> None:
         """Give each of these locked deliveries its own values, for the same fields, in one statement."""

@@ -22,6 +22,7 @@ from django_domain_events.backends.rows import (
     Lease,
     NewDelivery,
     NewEvent,
+    wakeups_of,
 )
 from django_domain_events.models.delivery import Status
 from django_domain_events.time_types import plain
@@ -30,12 +31,15 @@ _FIRST_EVENT_COLUMNS = (
     *("uuid", "name", "version", "data", "metadata", "subject", "correlation_id", "causation_id"),
     *("chain_depth", "idempotency_hash", "retention", "scheduled_for", "published_at", "available_at"),
 )
-_EVENT_COLUMNS = (*_FIRST_EVENT_COLUMNS, "published_by")
+_EVENT_COLUMNS = (*_FIRST_EVENT_COLUMNS, "published_by", "tenant", "context_key")
 _FIRST_DELIVERY_COLUMNS = (
     *("event_id", "subscriber", "status", "first_due_at", "due_at", "finished_at"),
     *("`key`", "place", "position"),
 )
-_DELIVERY_COLUMNS = (*_FIRST_DELIVERY_COLUMNS, "key_source", "replaceable")
+_DELIVERY_COLUMNS = (
+    *_FIRST_DELIVERY_COLUMNS,
+    *("key_source", "replaceable", "partition_key", "partition_label", "ready_at"),
+)
 _CLAIMED_TIMES = [
     ClaimedDelivery.__struct_fields__.index(name)
     for name in ("first_due_at", "retrying_since", "published_at", "scheduled_for")
@@ -143,13 +147,15 @@ class PortableBackend(Backend):
         only_id = self._insert_rows(EVENTS, event_columns, rows)
         ids = [only_id] if len(rows) == 1 else self._ids_of([row[0] for row in rows])
         columns = _FIRST_DELIVERY_COLUMNS if first_format else _DELIVERY_COLUMNS
-        deliveries = [
-            self._delivery_row(id, delivery, now, at)[: len(columns)]
+        planned = [
+            (id, delivery, at + timedelta(seconds=delivery.wait))
             for id, event, at in zip(ids, events, available, strict=True)
             for delivery in event.deliveries
         ]
-        if deliveries:
+        if planned:
+            deliveries = [self._delivery_row(*each, now)[: len(columns)] for each in planned]
             self._insert_rows(DELIVERIES, columns, deliveries)
+            self.add_wakeups(wakeups_of(planned))
         return [Inserted(id, now, at) for id, at in zip(ids, available, strict=True)]
 
     def _ids_of(self, uuids: Sequence[str]) -> list[int]:
@@ -177,22 +183,27 @@ class PortableBackend(Backend):
             self.timestamp(now),
             self.timestamp(available_at),
             event.published_by,
+            event.tenant,
+            event.context_key and event.context_key.hex,
         )
 
     def _delivery_row(
-        self, event_id: int, delivery: NewDelivery, now: datetime, available_at: datetime
+        self, event_id: int, delivery: NewDelivery, due_at: datetime, now: datetime
     ) -> tuple[Any, ...]:
-        first_due_at = self.timestamp(available_at + timedelta(seconds=delivery.wait))
+        first_due_at, has_partition = self.timestamp(due_at), delivery.partition_key is not None
         return (
             event_id,
             delivery.subscriber,
             delivery.status,
             first_due_at,
-            first_due_at if delivery.claimable else None,
+            first_due_at if delivery.claimable and not has_partition else None,
             self.timestamp(now) if delivery.finished else None,
             delivery.key and delivery.key.hex,
             delivery.order_state,
             delivery.position,
             delivery.key_source,
             delivery.replaceable,
+            delivery.partition_key,
+            delivery.partition_label,
+            first_due_at if delivery.claimable and has_partition else None,
         )

@@ -1,7 +1,7 @@
 """The long statements of the PostgreSQL backend."""
 
 from django_domain_events.backends.base import START
-from django_domain_events.backends.rows import CLAIMED_COLUMNS, DELIVERIES, EVENTS, STATES
+from django_domain_events.backends.rows import CLAIMED_COLUMNS, DELIVERIES, EVENTS, STATES, WAKEUPS
 
 NOW = "statement_timestamp()"
 
@@ -13,7 +13,7 @@ WITH shared AS (
     FROM jsonb_to_record(%s::jsonb) AS (
         name text, version int, metadata jsonb, causation_id uuid, correlation_id uuid, chain_depth int,
         idempotency_hash uuid, retention bigint, scheduled_for timestamptz, wait float8,
-        not_before timestamptz, published_by text
+        not_before timestamptz, published_by text, tenant text, context_key uuid
     )
 ), new AS (
     SELECT * FROM jsonb_to_recordset(%s::jsonb) AS (uuid uuid, data jsonb, subject text, plan int, number int)
@@ -24,28 +24,36 @@ WITH shared AS (
         jsonb_to_recordset(plans.deliveries)
             AS d(
                 subscriber text, wait float8, status text, claimable bool, finished bool,
-                key uuid, key_source bigint, replaceable bool, order_state int2, position int
+                key uuid, key_source bigint, replaceable bool, order_state int2, position int,
+                partition_key bigint, partition_label text
             )
 ), event AS (
     INSERT INTO {EVENTS} (
         uuid, name, version, data, metadata, subject, correlation_id, causation_id, chain_depth,
-        idempotency_hash, retention, scheduled_for, published_at, available_at, published_by
+        idempotency_hash, retention, scheduled_for, published_at, available_at, published_by, tenant,
+        context_key
     )
     SELECT uuid, name, version, data, metadata, subject,
         CASE WHEN causation_id IS NULL THEN uuid ELSE correlation_id END, causation_id,
         coalesce(chain_depth, 0), idempotency_hash, retention, scheduled_for, {NOW}, available_at,
-        published_by
+        published_by, tenant, context_key
     FROM shared, new ORDER BY number {{on_conflict}}
     RETURNING id, uuid
 ), delivery AS (
     INSERT INTO {DELIVERIES} (
         event_id, subscriber, status, first_due_at, due_at, finished_at, key, key_source, replaceable,
-        place, position
+        place, position, partition_key, partition_label, ready_at
     )
     SELECT event.id, subscriber, coalesce(status, 'pending'), due_at,
-        CASE WHEN claimable IS NOT FALSE THEN due_at END, CASE WHEN finished THEN {NOW} END,
-        key, key_source, replaceable, order_state, position
+        CASE WHEN claimable IS NOT FALSE AND partition_key IS NULL THEN due_at END,
+        CASE WHEN finished THEN {NOW} END,
+        key, key_source, replaceable, order_state, position, partition_key, partition_label,
+        CASE WHEN claimable IS NOT FALSE AND partition_key IS NOT NULL THEN due_at END
     FROM event JOIN new USING (uuid) JOIN planned USING (plan) ORDER BY event.id
+), wakeup AS (
+    INSERT INTO {WAKEUPS} (subscriber, partition_key, ready_at)
+    SELECT DISTINCT subscriber, partition_key, due_at FROM planned
+    WHERE claimable IS NOT FALSE AND partition_key IS NOT NULL AND EXISTS (SELECT FROM event)
 )
 SELECT json_build_array(ARRAY(SELECT id FROM event ORDER BY id), {NOW}, available_at)::text FROM shared
 """

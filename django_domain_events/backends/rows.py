@@ -1,18 +1,23 @@
 """The values that go in and out of the hot statements, which build no model instances."""
 
 import hashlib
+from collections.abc import Iterable
 from dataclasses import dataclass
+from datetime import datetime
 from typing import NamedTuple
 from uuid import UUID
 
 import msgspec
 
 from django_domain_events.models.delivery import Status
+from django_domain_events.models.partitions import SHARED_PARTITION
 from django_domain_events.time_types import PlainDatetime
 
 EVENTS = "domain_events_event"
 DELIVERIES = "domain_events_delivery"
 STATES = "domain_events_subscriberstate"
+WAKEUPS = "domain_events_partitionwakeup"
+TURNS = "domain_events_partitionturn"
 STATS = "domain_events_subscriberstats"
 
 
@@ -24,6 +29,11 @@ def hash_key(*parts: str) -> UUID:
     return UUID(bytes=digest, version=4)
 
 
+def hash_in_tenant(tenant: str | None, *parts: str) -> UUID:
+    """A key that counts within its tenant. With none, it is the first release's."""
+    return hash_key(*parts) if tenant is None else hash_key(*parts, "tenant", tenant)
+
+
 class NewDelivery(msgspec.Struct, omit_defaults=True):
     """A delivery as the planner has decided it. Backends write these values and apply no rule."""
 
@@ -31,7 +41,7 @@ class NewDelivery(msgspec.Struct, omit_defaults=True):
     #: Seconds from the event's `available_at` until it is first due.
     wait: float = 0.0
     status: str = Status.PENDING.value
-    #: False leaves `due_at` NULL, so that no claim finds it.
+    #: False gives it no due time, so that no claim finds it.
     claimable: bool = True
     #: True sets `finished_at` to the time of publishing.
     finished: bool = False
@@ -40,6 +50,9 @@ class NewDelivery(msgspec.Struct, omit_defaults=True):
     replaceable: bool | None = None
     order_state: int | None = None
     position: int | None = None
+    #: With one, its due time is stored as `ready_at`, and as a wake-up of that partition.
+    partition_key: int | None = None
+    partition_label: str | None = None
 
 
 class NewEvent(msgspec.Struct, omit_defaults=True):
@@ -51,6 +64,8 @@ class NewEvent(msgspec.Struct, omit_defaults=True):
     correlation_id: UUID
     deliveries: list[NewDelivery]
     subject: str | None = None
+    tenant: str | None = None
+    context_key: UUID | None = None
     causation_id: UUID | None = None
     published_by: str | None = None
     chain_depth: int = 0
@@ -60,6 +75,21 @@ class NewEvent(msgspec.Struct, omit_defaults=True):
     # `after`, as seconds from now or as a moment.
     wait: float = 0.0
     not_before: PlainDatetime | None = None
+
+
+class Wakeup(NamedTuple):
+    subscriber: str
+    partition_key: int
+    ready_at: datetime
+
+
+def wakeups_of(planned: Iterable[tuple[int, NewDelivery, datetime]]) -> list[Wakeup]:
+    """For new deliveries, each given as (event id, plan, first due time)."""
+    return [
+        Wakeup(plan.subscriber, plan.partition_key, due_at)
+        for _, plan, due_at in planned
+        if plan.claimable and plan.partition_key is not None
+    ]
 
 
 class Inserted(NamedTuple):
@@ -82,11 +112,15 @@ class ClaimedDelivery(msgspec.Struct, array_like=True, gc=False):
     position: int | None
     max_batch: int | None
     key: UUID | None
+    partition_key: int | None
+    partition_label: str | None
     first_due_at: PlainDatetime
     retrying_since: PlainDatetime | None
     name: str
     version: int
     subject: str | None
+    tenant: str | None
+    context_key: UUID | None
     chain_depth: int
     uuid: UUID
     correlation_id: UUID
@@ -94,6 +128,13 @@ class ClaimedDelivery(msgspec.Struct, array_like=True, gc=False):
     scheduled_for: PlainDatetime | None
     data: msgspec.Raw
     metadata: msgspec.Raw
+
+    @property
+    def partition_text(self) -> str | None:
+        """None for a delivery that has no partition of its own."""
+        if self.partition_key in (None, SHARED_PARTITION):
+            return None
+        return self.tenant if self.partition_label is None else self.partition_label
 
 
 _FIELDS = ClaimedDelivery.__struct_fields__

@@ -190,14 +190,15 @@ class Attempt:
         return None
 
     def _route_again(self, delivery: ClaimedDelivery, payload: Any) -> Result | None:
-        """Its `when` or key function raised at publish. With a key, it must still wait for its turn."""
+        """Its `when` or key function raised at publish. With a key or a partition, it waits its turn."""
         try:
-            routing = plan.route(self.claim.policy, payload)
+            routing = plan.route(self.claim.policy, payload, delivery.tenant)
         except Exception as error:
             return Result(delivery, Outcome.FAILED, error=error, failure=describe_error(error))
         if not routing.wanted:
             return Result(delivery, Outcome.DISCARDED, False, reason="Its `when` is false.")
-        return Result(delivery, Outcome.RELEASED, False, routed_key=routing.key) if routing.key else None
+        must_wait = routing.key or (routing.partition and routing.partition.key != delivery.partition_key)
+        return Result(delivery, Outcome.RELEASED, False, routing=routing) if must_wait else None
 
 
 def current_attempt() -> Attempt | None:

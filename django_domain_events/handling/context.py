@@ -52,6 +52,15 @@ class DeliveryContext:
     def subject(self) -> str | None:
         return self._delivery.subject
 
+    @property
+    def tenant(self) -> str | None:
+        return self._delivery.tenant
+
+    @property
+    def partition(self) -> str | None:
+        """The text of the delivery's partition: the value of `by`, or else the tenant."""
+        return self._delivery.partition_text
+
     @cached_property
     def metadata(self) -> dict[str, Any]:
         return msgspec.json.decode(self._delivery.metadata, type=dict[str, Any])

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from enum import StrEnum
-from uuid import UUID
 
 import msgspec
 
@@ -13,6 +12,7 @@ from django_domain_events.exceptions import Discard, EventChainTooDeep, GiveUp, 
 from django_domain_events.failures import Failure, Stack, describe_error, message_of
 from django_domain_events.handling.excuses import Trouble, use_excuse
 from django_domain_events.queue.claims import Claim
+from django_domain_events.queue.plan import Routing
 from django_domain_events.redaction import Redactor
 
 _CONFLICT_RETRY_SECONDS = 0.25
@@ -49,8 +49,8 @@ class Result:
     # It may have ended its process, so its next attempt runs alone.
     suspect: bool = False
     max_batch: int | None = None
-    # Its `when` and key functions have worked at last, and gave this key.
-    routed_key: UUID | None = None
+    # Its `when` and key functions have worked at last, and gave it a key or a partition.
+    routing: Routing | None = None
     # For the log: the trouble with the database for which it has used no attempt.
     excuse: str = ""
 

@@ -21,7 +21,7 @@ from django_domain_events.queue import transitions
 from django_domain_events.queue.attempts import NewAttempt, keep_attempts
 from django_domain_events.queue.claims import Claim
 from django_domain_events.queue.locks import try_lock_subscriber
-from django_domain_events.queue.plan import Routing, plan_delivery
+from django_domain_events.queue.plan import plan_delivery
 from django_domain_events.queue.policy import DeliveryPolicy
 from django_domain_events.queue.transitions import FailedCall
 from django_domain_events.text import in_ascii, one_line
@@ -163,8 +163,8 @@ def _save_releases(db: Backend, policy: DeliveryPolicy, results: Sequence[Result
     routed = {}
     alike: defaultdict[tuple[Any, ...], list[int]] = defaultdict(list)
     for result in results:
-        if result.routed_key:
-            routed[result.delivery.id] = plan_delivery(policy, Routing(key=result.routed_key))
+        if result.routing:
+            routed[result.delivery.id] = plan_delivery(policy, result.routing)
         else:
             alike[result.wait, result.reason, result.max_batch, result.suspect].append(result.delivery.id)
     transitions.release_routed(db, routed)

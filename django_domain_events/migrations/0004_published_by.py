@@ -1,7 +1,6 @@
 from django.db import migrations
 
 from django_domain_events.models.fields import ExactCharField
-from django_domain_events.models.publish_function import PublishFunction
 from django_domain_events.models.table_locks import WithTablesLocked
 
 
@@ -12,5 +11,4 @@ class Migration(migrations.Migration):
         WithTablesLocked(
             [migrations.AddField("event", "published_by", ExactCharField(max_length=255, null=True))]
         ),
-        migrations.AddConstraint("event", PublishFunction(name="domain_events_publish_v2")),
     ]

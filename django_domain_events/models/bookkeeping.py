@@ -7,13 +7,9 @@ from django.utils.translation import gettext_lazy as _
 from django_domain_events.models.fields import ExactCharField, UTCDateTimeField
 
 
-class SubscriberState(models.Model):
-    """Whether a subscriber is paused, and how much of its limits is in use.
+class LimitState(models.Model):
+    """Whether a subscriber, or one of its partitions, is held, and how much of its limits is in use."""
 
-    A claim locks this row when one of the subscriber's gates needs a lock.
-    """
-
-    name = ExactCharField(max_length=255, unique=True)
     paused = models.BooleanField(default=False)
     # When it was last resumed, or a failure that held its deliveries back was retried or discarded.
     resumed_at = UTCDateTimeField(null=True)
@@ -21,9 +17,24 @@ class SubscriberState(models.Model):
     slots = models.JSONField(default=list)
     # [epoch seconds, count] of the starts within the rate's window.
     starts = models.JSONField(default=list)
+    # A handler has raised BackOff, so nothing starts before this.
+    held_until = UTCDateTimeField(null=True)
+    # When the breaker's cooldown ends. NULL while it is closed.
+    breaker_open_until = UTCDateTimeField(null=True)
+    # What else the breaker has to remember.
+    breaker_state = models.JSONField(null=True)
     # A subscriber with aliases has a row for each name. The row with the highest revision has the current
-    # slots and starts.
+    # usage.
     revision = models.BigIntegerField(default=0)
+
+    class Meta:
+        abstract = True
+
+
+class SubscriberState(LimitState):
+    """A claim locks this row when one of the subscriber's gates needs a lock."""
+
+    name = ExactCharField(max_length=255, unique=True)
 
     class Meta:
         default_permissions = ()

@@ -45,6 +45,7 @@ def with_status(*statuses: str) -> Q:
         found |= Q(status=Status.RETRYING, retrying_since__isnull=False)
     if unfinished := [status for status in wanted if status in (Status.PENDING, Status.RUNNING)]:
         found |= Q(status__in=unfinished, due_at__isnull=False)
+        found |= Q(status__in=unfinished, ready_at__isnull=False)
         found |= Q(status__in=unfinished, order_state__in=(OrderState.HOLDING, OrderState.BLOCKED))
     return found
 
@@ -60,9 +61,15 @@ class DeliveryQuerySet(models.QuerySet["Delivery"]):
 
     def _blocked(self) -> Self:
         """The rows that wait for another delivery, not for a time."""
-        return self.filter(
-            order_state__in=(OrderState.HOLDING, OrderState.BLOCKED), status__in=WAITING, due_at=None
-        )
+        behind = (OrderState.HOLDING, OrderState.BLOCKED)
+        return self.filter(order_state__in=behind, status__in=WAITING, due_at=None, ready_at=None)
+
+    def _in_partitions(self) -> Self:
+        """The rows that wait in a partition.
+
+        The first release leaves `ready_at` set when it retries or discards a row, so that alone is no proof.
+        """
+        return self.filter(ready_at__isnull=False, due_at=None, finished_at=None)
 
     def _with_status(self, *statuses: str) -> Self:
         return self.filter(with_status(*statuses))
@@ -131,6 +138,13 @@ class Delivery(models.Model):
     # The longest batch that it may join, halved each time that its batch fails.
     max_batch = models.IntegerField(null=True)
 
+    # The hash of its partition's text, or NULL if it has none.
+    partition_key = models.BigIntegerField(null=True)
+    # That text, if it comes from `by` and not from the event's tenant.
+    partition_label = ExactCharField(max_length=255, null=True)
+    # Its due time while it waits in its partition. `due_at` is NULL meanwhile.
+    ready_at = UTCDateTimeField(null=True)
+
     objects = DeliveryQuerySet.as_manager()
 
     class Meta:
@@ -152,6 +166,11 @@ class Delivery(models.Model):
                 fields=["order_state", "subscriber", "key", "first_due_at", "id"],
                 unless_null="order_state",
                 name="domain_events_delivery_line",
+            ),
+            SparseIndex(
+                fields=["subscriber", "partition_key", "ready_at", "id"],
+                unless_null="ready_at",
+                name="domain_events_delivery_ready",
             ),
             # For the lists in the admin and the commands. A row enters this index once, when it ends, so
             # publishing and claiming do not pay for it.

@@ -34,6 +34,7 @@ class Event(models.Model):
     data = PayloadField(_("data"), null=True)
     metadata = PayloadField(_("metadata"), default=dict)
     subject = ExactCharField(_("subject"), max_length=255, null=True)
+    tenant = ExactCharField(_("tenant"), max_length=255, null=True)
     correlation_id = models.UUIDField(_("correlation id"))
     # Not a foreign key: a cause may be purged before what it caused.
     causation_id = models.UUIDField(_("causation id"), null=True)
@@ -51,6 +52,8 @@ class Event(models.Model):
     retention = models.BigIntegerField(null=True)
     # The subscriber whose handler published the event. The first release leaves it NULL.
     published_by = ExactCharField(max_length=255, null=True)
+    # The hash of its tenant and of what propagators captured, or NULL with neither. A batch has only one.
+    context_key = models.UUIDField(null=True)
 
     objects = EventQuerySet.as_manager()
 
@@ -74,6 +77,7 @@ class Event(models.Model):
                 fields=["causation_id"], unless_null="causation_id", name="domain_events_event_cause"
             ),
             SparseIndex(fields=["subject"], unless_null="subject", name="domain_events_event_subject"),
+            SparseIndex(fields=["tenant", "id"], unless_null="tenant", name="domain_events_event_tenant"),
             SparseIndex(
                 fields=["retention", "published_at"], unless_null="retention", name="domain_events_event_kept"
             ),

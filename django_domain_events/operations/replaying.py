@@ -61,6 +61,7 @@ class _Replayable(NamedTuple):
 
     route: Route
     available_at: datetime
+    tenant: str | None
     # The subscriber's finished delivery of this event, if it has one. `again` resets it.
     delivery_id: int | None
 
@@ -114,10 +115,10 @@ class Replay:
             else:
                 finished[event_id] = id
         rows = db.events.filter(id__in=ids).order_by("id")
-        events = list(rows.values_list("id", "name", "erased_at", "available_at"))
+        events = list(rows.values_list("id", "name", "erased_at", "available_at", "tenant"))
         skipped[Skip.CHANGED] += len(ids) - len(events)
         found = {}
-        for id, name, erased_at, available_at in events:
+        for id, name, erased_at, available_at, tenant in events:
             route = get_registry().route(self._subscriber, name)
             if route is None:
                 skipped[Skip.NOT_SUBSCRIBED] += 1
@@ -126,22 +127,22 @@ class Replay:
             elif id in unfinished or (id in finished and not self._again):
                 skipped[Skip.UNFINISHED if self._again else Skip.DELIVERED] += 1
             else:
-                found[id] = _Replayable(route, as_utc(available_at), finished.get(id))
+                found[id] = _Replayable(route, as_utc(available_at), tenant, finished.get(id))
         return found
 
     def _route(self, db: Backend, candidates: dict[int, _Replayable]) -> dict[int, Routing]:
         """Evaluate the subscriber's `when` and key. Returns the routing of each event that it wants."""
         if not plan.needs_payload(self._policy):
-            return dict.fromkeys(candidates, Routing())
+            return {id: plan.route(self._policy, None, event.tenant) for id, event in candidates.items()}
         routings = {}
         for chunk in chunks(list(candidates), _PAYLOADS_AT_ONCE):
             for id, data, version in db.events.filter(id__in=chunk).values_list("id", "data", "version"):
                 try:
                     payload = candidates[id].route.read(data, version)
                 except Exception as error:
-                    routings[id] = Routing(error=error)
+                    routings[id] = plan.failed_routing(self._policy, error, candidates[id].tenant)
                 else:
-                    routings[id] = plan.try_route(self._policy, payload)
+                    routings[id] = plan.try_route(self._policy, payload, candidates[id].tenant)
         return {id: routing for id, routing in routings.items() if routing.wanted}
 
     def _store(self, db: Backend, events: dict[int, _Replayable], routings: dict[int, Routing]) -> list[int]:
@@ -175,13 +176,13 @@ class Replay:
         rows = [
             (
                 id,
-                due_at[id],
                 plan.plan_delivery(self._policy, routing, position=last_positions.get(id, -1) + 1),
+                due_at[id],
             )
             for id, routing in routings.items()
         ]
         transitions.insert_deliveries(db, rows, now)
-        if any(delivery.position for _, _, delivery in rows):
+        if any(delivery.position for _, delivery, _ in rows):
             # A delivery at the end of a sequence starts blocked. If the earlier ones are done already, no
             # completion will unblock it, so do that now.
             transitions.unblock_successors(

@@ -29,6 +29,7 @@ class _Options(TypedDict, total=False):
     after: Duration | datetime | None
     subject: str | Model | None
     metadata: Mapping[str, Any] | None
+    tenant: str | None
     using: str | None
 
 
@@ -39,6 +40,7 @@ def publish(
     after: Duration | datetime | None = None,
     subject: str | Model | None = None,
     metadata: Mapping[str, Any] | None = None,
+    tenant: str | None = None,
     idempotency_key: str | int | UUID | None = None,
     using: str | None = None,
 ) -> "Event":
@@ -50,7 +52,7 @@ def publish(
     Raises InvalidEvent, InvalidDuration or EventChainTooDeep, before anything is written.
     """
     outgoing = prepare(event, data)
-    publication = _publication_class()(using, after=after, subject=subject, metadata=metadata)
+    publication = _publication_class()(using, after=after, subject=subject, metadata=metadata, tenant=tenant)
     return publication.publish_one(outgoing, idempotency_key)
 
 
@@ -61,6 +63,7 @@ def publish_group(
     after: Duration | datetime | None = None,
     subject: str | Model | None = None,
     metadata: Mapping[str, Any] | None = None,
+    tenant: str | None = None,
     pace: bool = True,
     using: str | None = None,
 ) -> "list[Event]":
@@ -70,7 +73,7 @@ def publish_group(
     Raises what `publish` raises.
     """
     group = _prepare_group(events, data)
-    publication = _publication_class()(using, after=after, subject=subject, metadata=metadata)
+    publication = _publication_class()(using, after=after, subject=subject, metadata=metadata, tenant=tenant)
     return publication.publish_many(group, pace=pace)
 
 

@@ -8,7 +8,7 @@ depend on our first migration instead, and until the others have run, a publish 
 import inspect
 import pkgutil
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from importlib import import_module
@@ -19,6 +19,7 @@ from django.db import OperationalError, ProgrammingError, transaction
 from django.db.migrations.recorder import MigrationRecorder
 
 from django_domain_events.backends.base import Backend
+from django_domain_events.backends.rows import NewEvent
 
 
 @dataclass
@@ -64,6 +65,18 @@ def tables_are_outdated(db: Backend) -> bool:
     if _own_migrations() <= MigrationRecorder(db.connection).applied_migrations().keys():
         run.up_to_date.add(db)
     return db not in run.up_to_date
+
+
+def fit_first_format(events: Sequence[NewEvent]) -> None:
+    """Drop the partitions, for which the first migration has no columns. A tenant cannot be dropped."""
+    if events[0].tenant is not None:
+        raise ImproperlyConfigured(
+            "A migration publishes an event with a tenant, before the events' table has a column for it. "
+            'Add ("domain_events", "0011_partition_indexes") to its dependencies.'
+        )
+    for event in events:
+        for delivery in event.deliveries:
+            delivery.partition_key = delivery.partition_label = None
 
 
 def _current_run() -> _Run | None:

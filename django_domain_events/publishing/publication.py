@@ -14,7 +14,7 @@ from django.db.models import Model
 
 from django_domain_events import clocks, scope
 from django_domain_events.backends import database
-from django_domain_events.backends.rows import Inserted, NewEvent, hash_key
+from django_domain_events.backends.rows import Inserted, NewEvent, hash_in_tenant, hash_key
 from django_domain_events.conf import get_settings
 from django_domain_events.declarations.events.subjects import subject_text
 from django_domain_events.declarations.outgoing import OutgoingEvent, check_size, prepare_metadata
@@ -41,6 +41,7 @@ class Publication:
         after: Duration | datetime | None = None,
         subject: str | Model | None = None,
         metadata: Mapping[str, Any] | None = None,
+        tenant: str | None = None,
         scheduled_for: datetime | None = None,
     ) -> None:
         handling = scope.handling.get()
@@ -49,6 +50,7 @@ class Publication:
         self._db = database(handling.database_alias if handling and using is None else using)
         self._after = None if after is None else parse_after(after)
         self._subject, self._own_metadata, self._scheduled_for = subject, metadata, scheduled_for
+        self._tenant = tenant
         self._cause = handling.cause() if handling else None
         self._unrouted: list[Unrouted] = []
         self._first_format = not scope.suppressed.get() and migrating.tables_are_outdated(self._db)
@@ -89,7 +91,9 @@ class Publication:
         depth = self._chain_depth(name)
         moment = self._after if isinstance(self._after, datetime) else None
         wait = 0.0 if isinstance(self._after, datetime | None) else self._after
-        self._planner = GroupPlanner(name, moment or clocks.now() + timedelta(seconds=wait), pace=pace)
+        self._planner = GroupPlanner(
+            name, moment or clocks.now() + timedelta(seconds=wait), self._tenant, pace=pace
+        )
         retention = declared.retention if declared else None
         if retention is not None:
             retention = KEEP_FOR_EVER if retention == math.inf else math.ceil(retention)
@@ -106,6 +110,8 @@ class Publication:
                 published_by=cause.subscriber if cause else None,
                 chain_depth=depth,
                 subject=subject or outgoing.subject,
+                tenant=self._tenant,
+                context_key=None if self._tenant is None else hash_key(self._tenant),
                 retention=retention,
                 scheduled_for=self._scheduled_for,
                 wait=wait,
@@ -118,6 +124,8 @@ class Publication:
     def _store(self, group: Sequence[OutgoingEvent], planned: list[NewEvent]) -> list[Event]:
         if scope.suppressed.get():
             return [self._row(outgoing, new, None) for outgoing, new in zip(group, planned, strict=True)]
+        if self._first_format:
+            migrating.fit_first_format(planned)
         inserted: list[Inserted] = []
         source = self._cause if self._cause and self._cause.metadata else None
         one_step = len(planned) == 1 and not self._planner.errors and not source
@@ -153,6 +161,7 @@ class Publication:
             outgoing.data,
             dict(self._metadata),
             new.subject,
+            new.tenant,
             new.correlation_id,
             new.causation_id,
             as_configured(published_at),
@@ -163,6 +172,7 @@ class Publication:
             new.idempotency_hash,
             new.retention,
             new.published_by,
+            new.context_key,
         )
         if inserted:
             event.created, event._state.adding, event._state.db = True, False, self._db.alias
@@ -201,7 +211,7 @@ class Publication:
                 f"{outgoing.name}: idempotency_key must be non-empty text, an integer or a UUID."
             )
         aliases = outgoing.event_type.aliases if outgoing.event_type else ()
-        return [hash_key(name, str(key)) for name in (outgoing.name, *aliases)]
+        return [hash_in_tenant(self._tenant, name, str(key)) for name in (outgoing.name, *aliases)]
 
 
 def _chunks(planned: list[NewEvent]) -> Iterator[list[NewEvent]]:

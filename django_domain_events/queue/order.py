@@ -42,6 +42,7 @@ class OrderedRow(NamedTuple):
     suspect: bool
     first_due_at: datetime
     due_at: datetime | None
+    ready_at: datetime | None
     max_batch: int | None
 
     @property
@@ -51,7 +52,7 @@ class OrderedRow(NamedTuple):
 
     @property
     def is_blocked(self) -> bool:
-        return self.due_at is None and self.status in WAITING
+        return self.due_at is None and self.ready_at is None and self.status in WAITING
 
 
 class Successors(NamedTuple):

@@ -10,21 +10,23 @@ from uuid import UUID
 
 from django.db import Error as DatabaseFault
 
-from django_domain_events.backends.rows import NewDelivery, hash_key
+from django_domain_events.backends.rows import NewDelivery, hash_in_tenant
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.declarations.outgoing import OutgoingEvent
 from django_domain_events.models.delivery import OrderState, Status
+from django_domain_events.queue.partitions.ids import PartitionId, named_partition, tenant_partition
 from django_domain_events.queue.policy import DeliveryPolicy, policy_for
 
 _GROUPS_PER_STEP, _STEP_SECONDS = 100, 10
 
 
 class Routing(NamedTuple):
-    """What a subscriber's `when` and key functions made of one event."""
+    """Whether a subscriber wants one event, and under which key and in which partition."""
 
     wanted: bool = True
     key: UUID | None = None
-    #: What they raised. The delivery is then stored as failed, and a retry calls them again.
+    partition: PartitionId | None = None
+    #: What `when` or a key function raised. The delivery is stored as failed, and a retry calls them again.
     error: Exception | None = None
 
 
@@ -32,26 +34,39 @@ _UNCONDITIONAL, _UNWANTED = Routing(), Routing(wanted=False)
 
 
 def needs_payload(policy: DeliveryPolicy) -> bool:
-    return policy.subscriber.when is not None or policy.key_of is not None
+    return policy.subscriber.when is not None or policy.key_of is not None or policy.partition_of is not None
 
 
-def route(policy: DeliveryPolicy, payload: Any) -> Routing:
+def route(policy: DeliveryPolicy, payload: Any, tenant: str | None) -> Routing:
     """Run the subscriber's `when` and key functions. Raises what they raise."""
     if (when := policy.subscriber.when) is not None and not when(payload):
         return _UNWANTED
-    key = policy.key_of(payload) if policy.key_of else None
-    return _UNCONDITIONAL if key is None else Routing(key=hash_key(key))
+    text = policy.key_of(payload) if policy.key_of else None
+    key = None if text is None else hash_in_tenant(tenant, text)
+    if policy.partition_of is None:
+        return Routing(key=key, partition=_tenants_partition(policy, tenant))
+    # Where there is a key option too, it is the same as `by`, and a function must not be called twice.
+    label = text if policy.key_of else policy.partition_of(payload)
+    return Routing(key=key, partition=None if label is None else named_partition(label))
 
 
-def try_route(policy: DeliveryPolicy, payload: Any) -> Routing:
+def try_route(policy: DeliveryPolicy, payload: Any, tenant: str | None) -> Routing:
     """Like `route`, but an error in the project's code fails only this delivery."""
     try:
-        return route(policy, payload)
+        return route(policy, payload, tenant)
     except DatabaseFault:
         # The caller's transaction may be beyond use, and the caller must know.
         raise
     except Exception as error:
-        return Routing(error=error)
+        return failed_routing(policy, error, tenant)
+
+
+def failed_routing(policy: DeliveryPolicy, error: Exception, tenant: str | None) -> Routing:
+    return Routing(partition=_tenants_partition(policy, tenant), error=error)
+
+
+def _tenants_partition(policy: DeliveryPolicy, tenant: str | None) -> PartitionId | None:
+    return tenant_partition(tenant) if tenant is not None and policy.partitions_by_tenant else None
 
 
 def plan_delivery(
@@ -59,6 +74,8 @@ def plan_delivery(
 ) -> NewDelivery:
     """`position` is the next free one in the event's sequence."""
     delivery = NewDelivery(policy.subscriber.name, wait)
+    if routing.partition:
+        delivery.partition_key, delivery.partition_label = routing.partition
     if routing.error:
         delivery.status, delivery.claimable, delivery.finished = Status.FAILED.value, False, True
     elif routing.key:
@@ -84,9 +101,9 @@ def pacing_seconds(policy: DeliveryPolicy, earlier: int) -> float:
 class GroupPlanner:
     """Plans the deliveries of events that share a name and are published together."""
 
-    def __init__(self, name: str, available_at: datetime, *, pace: bool) -> None:
+    def __init__(self, name: str, available_at: datetime, tenant: str | None, *, pace: bool) -> None:
         self._routes = [(each, policy_for(each.subscriber)) for each in get_registry().routes(name)]
-        self._available_at = available_at
+        self._available_at, self._tenant = available_at, tenant
         self._planned: Counter[str] | None = Counter() if pace else None
         #: What `when` and key functions raised, by the event's uuid and the subscriber's name.
         self.errors: dict[tuple[UUID, str], Exception] = {}
@@ -96,11 +113,14 @@ class GroupPlanner:
         for each, policy in self._routes:
             name, routing = each.subscriber.name, _UNCONDITIONAL
             if needs_payload(policy):
-                routing = try_route(policy, outgoing.instance if each.as_instance else outgoing.data)
-                if not routing.wanted:
-                    continue
-                if routing.error:
-                    self.errors[uuid, name] = routing.error
+                payload = outgoing.instance if each.as_instance else outgoing.data
+                routing = try_route(policy, payload, self._tenant)
+            elif self._tenant is not None:
+                routing = route(policy, None, self._tenant)
+            if not routing.wanted:
+                continue
+            if routing.error:
+                self.errors[uuid, name] = routing.error
             wait = delay_seconds(policy, self._available_at)
             if self._planned is not None:
                 wait += pacing_seconds(policy, self._planned[name])

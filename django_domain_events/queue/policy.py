@@ -36,6 +36,10 @@ class DeliveryPolicy:
     key_of: Callable[[Any], str | None] | None
     #: The fingerprint of that option, as its deliveries store it.
     key_source: int | None
+    #: Gives the text of an event's partition, if that comes from `by`.
+    partition_of: Callable[[Any], str | None] | None
+    #: Each tenant's deliveries are a partition.
+    partitions_by_tenant: bool
     #: The most deliveries in one call.
     batch_size: int
     #: Its claims take the subscriber's lock and ask the gates.
@@ -78,6 +82,8 @@ def _compile(subscriber: Subscriber, remote: bool) -> DeliveryPolicy:
         gates=gates,
         key_of=subscriber.key_of if subscriber.ordered_by or subscriber.dedupe_by else None,
         key_source=next((gate.option.fingerprint for gate in gates if isinstance(gate, KeyGate)), None),
+        partition_of=subscriber.partition_of if subscriber.partition_by else None,
+        partitions_by_tenant=subscriber.partition is not None and subscriber.partition_by is None,
         batch_size=subscriber.group_size if subscriber.batch else 1,
         needs_lock=any(gate.needs_lock for gate in gates),
         keeps_order=subscriber.ordered_by is not None,

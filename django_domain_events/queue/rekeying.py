@@ -13,7 +13,7 @@ from django.db import transaction
 
 from django_domain_events.backends import Backend
 from django_domain_events.backends.base import chunks
-from django_domain_events.backends.rows import ClaimedDelivery, hash_key
+from django_domain_events.backends.rows import ClaimedDelivery, hash_in_tenant
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.declarations.subscribers.subscriber import Subscriber
 from django_domain_events.failures import message_of
@@ -44,6 +44,7 @@ def rekey_outdated(db: Backend, option: KeyOption) -> bool:
         # One query for each index.
         for kind in (
             rows._in_due_index(),
+            rows._in_partitions(),
             rows.filter(order_state__in=OrderState.values),
             rows._with_status(Status.FAILED),
         ):
@@ -86,7 +87,7 @@ def _compute_key(db: Backend, subscriber: Subscriber, delivery: ClaimedDelivery)
     # In a TestCase, a failed query of the project's must not ruin the test's own transaction.
     with transaction.atomic(db.alias) if db.connection.in_atomic_block else nullcontext():
         text = subscriber.key_of(route.read(delivery.data, delivery.version))
-    return None if text is None else hash_key(text)
+    return None if text is None else hash_in_tenant(delivery.tenant, text)
 
 
 def _store(db: Backend, option: KeyOption, ids: Sequence[int], keys: Mapping[int, UUID | None]) -> bool:

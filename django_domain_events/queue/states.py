@@ -44,7 +44,8 @@ def states(now: datetime) -> dict[str, State]:
     due = Q(suspect__in=(False, True), due_at__lte=as_configured(now))
     not_due = Q(suspect__in=(False, True), due_at__gt=as_configured(now))
     leased = Q(due_at__lte=longest_lease_ends, token__isnull=False)
-    held_back = Q(order_state__in=(OrderState.HOLDING, OrderState.BLOCKED), due_at=None, finished_at=None)
+    behind = Q(order_state__in=(OrderState.HOLDING, OrderState.BLOCKED))
+    held_back = behind & Q(due_at=None, ready_at=None, finished_at=None)
     return {
         "due": State(due, _DUE),
         "not_due": State(not_due, _DUE),

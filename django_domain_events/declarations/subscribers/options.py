@@ -5,14 +5,14 @@ from typing import Any, Literal, TypeAlias, TypedDict, get_args
 
 from django_domain_events.conf import Settings, must_be, read_count, read_flag
 from django_domain_events.declarations.names import read_aliases, read_name
-from django_domain_events.declarations.signatures import takes_arguments
-from django_domain_events.declarations.subscribers.handlers import is_async
+from django_domain_events.declarations.subscribers.breakers import CircuitBreaker, read_breaker
+from django_domain_events.declarations.subscribers.keys import Key, read_function, read_key
+from django_domain_events.declarations.subscribers.partitions import Partition, read_partition
 from django_domain_events.declarations.subscribers.rates import read_rate
 from django_domain_events.declarations.subscribers.retry import RetryPolicy
 from django_domain_events.durations import Duration, describe, parse_wait, to_seconds
 from django_domain_events.text import did_you_mean
 
-Key: TypeAlias = str | Callable[[Any], object]
 RunnerName: TypeAlias = Literal["manager", "celery", "tasks"]
 _Reader: TypeAlias = Callable[[Any, str], Any]
 
@@ -38,6 +38,8 @@ class Options(TypedDict, total=False):
     dedupe_by: Key | None
     concurrency: int | None
     rate: str | None
+    breaker: CircuitBreaker | bool | None
+    partition: Partition | Key | bool | None
     runner: RunnerName
 
 
@@ -79,6 +81,13 @@ def with_defaults(own: Mapping[str, Any], defaults: Mapping[str, Any], settings:
             "ordered_by and dedupe_by need the same key, or dropping a duplicate could break the order. "
             "Give both the same field name or the same function."
         )
+    by = getattr(options.get("partition"), "by", None)
+    if by and (key := ordered_by or dedupe_by) and by != key:
+        option = "ordered_by" if ordered_by else "dedupe_by"
+        raise ValueError(
+            f"the partition's `by` and {option} need the same key, or one key's events would fall into "
+            "several partitions. Give both the same field name or the same function, or drop `by`."
+        )
     return options
 
 
@@ -92,22 +101,6 @@ def _check_timeout(timeout: float, settings: Settings) -> None:
 
 def _optional(read: _Reader) -> _Reader:
     return lambda value, what: None if value is None else read(value, what)
-
-
-def _read_function(value: object, what: str) -> object:
-    if not callable(value) or not takes_arguments(value, 1):
-        raise must_be(what, "a function of one event", value)
-    if is_async(value):
-        raise ValueError(f"{what} runs while the event is published, so it cannot be async.")
-    return value
-
-
-def _read_key(value: object, what: str) -> object:
-    if isinstance(value, str) and value:
-        return value
-    if not callable(value):
-        raise must_be(what, "a field name or a function of one event", value)
-    return _read_function(value, what)
 
 
 def _read_retry(value: object, what: str) -> RetryPolicy:
@@ -126,7 +119,7 @@ def _read_runner(value: object, what: str) -> str:
 _READERS: dict[str, _Reader] = {
     "name": read_name,
     "aliases": read_aliases,
-    "when": _optional(_read_function),
+    "when": _optional(read_function),
     "delay": _optional(parse_wait),
     "timeout": to_seconds,
     "retry": _read_retry,
@@ -135,10 +128,12 @@ _READERS: dict[str, _Reader] = {
     "batch": read_flag,
     "queue": read_name,
     "weight": read_count,
-    "ordered_by": _optional(_read_key),
+    "ordered_by": _optional(read_key),
     "sequential": read_flag,
-    "dedupe_by": _optional(_read_key),
+    "dedupe_by": _optional(read_key),
     "concurrency": _optional(read_count),
     "rate": _optional(read_rate),
+    "breaker": read_breaker,
+    "partition": read_partition,
     "runner": _read_runner,
 }

@@ -3,31 +3,28 @@
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from datetime import date, time
-from enum import Enum
 from functools import cached_property
 from typing import Any
 
-import msgspec
 from django.core.exceptions import ImproperlyConfigured
 
 from django_domain_events.conf import Settings
-from django_domain_events.declarations.events.event_type import EventType, is_event_instance
-from django_domain_events.declarations.events.subjects import subject_text
-from django_domain_events.declarations.events.values import field_names, is_model_instance
+from django_domain_events.declarations.events.event_type import EventType
+from django_domain_events.declarations.events.values import field_names
 from django_domain_events.declarations.mistakes import declaring
 from django_domain_events.declarations.names import compile_patterns, read_name
 from django_domain_events.declarations.subscribers import handlers
+from django_domain_events.declarations.subscribers.breakers import CircuitBreaker
+from django_domain_events.declarations.subscribers.keys import Key, take_key
 from django_domain_events.declarations.subscribers.options import (
-    Key,
     RunnerName,
     read_defaults,
     with_defaults,
 )
+from django_domain_events.declarations.subscribers.partitions import Partition
 from django_domain_events.declarations.subscribers.rates import Rate
 from django_domain_events.declarations.subscribers.retry import RetryPolicy
 from django_domain_events.durations import Wait
-from django_domain_events.exceptions import InvalidEvent
 from django_domain_events.text import did_you_mean
 
 
@@ -55,6 +52,9 @@ class Subscriber:
     dedupe_by: Key | None = None
     concurrency: int | None = None
     rate: Rate | None = None
+    breaker: CircuitBreaker | None = None
+    #: None for `partition=False`.
+    partition: Partition | None = field(default_factory=Partition)
     runner: RunnerName = "manager"
 
     def __repr__(self) -> str:
@@ -77,21 +77,24 @@ class Subscriber:
     def name_matcher(self) -> re.Pattern[str]:
         return compile_patterns(self.patterns)
 
+    @cached_property
+    def partition_by(self) -> Key | None:
+        return self.partition.by if self.partition else None
+
     def key_of(self, payload: Any) -> str | None:
-        """The key of one event, given as the handler gets it. Raises what a key function raises."""
+        """One event's `ordered_by` or `dedupe_by` key. Raises what a key function raises."""
         key = self.ordered_by or self.dedupe_by
-        if key is None:
-            return None
-        if not isinstance(key, str):
-            return _key_text(key(payload))
-        try:
-            return _key_text(getattr(payload, key) if is_event_instance(payload) else payload[key])
-        except (AttributeError, KeyError, TypeError) as error:
-            raise InvalidEvent(f"{self.name} takes its key from {key!r}, which this event lacks.") from error
+        return None if key is None else take_key(key, payload, self.name)
+
+    def partition_of(self, payload: Any) -> str | None:
+        """One event's value of the partition's `by`. Raises what a key function raises."""
+        return None if self.partition_by is None else take_key(self.partition_by, payload, self.name)
 
     def check_key_field(self, event_types: Iterable[EventType]) -> None:
         """Raises ImproperlyConfigured when one of this subscriber's event classes lacks the key's field."""
-        key = self.ordered_by or self.dedupe_by
+        # Where several of these are set, they are equal.
+        keys = {"ordered_by": self.ordered_by, "dedupe_by": self.dedupe_by, "partition": self.partition_by}
+        option, key = next((item for item in keys.items() if item[1]), ("", None))
         if not isinstance(key, str):
             return
         for event_type in event_types:
@@ -103,8 +106,7 @@ class Subscriber:
             fields = field_names(event_class)
             if key not in fields and not (by_class and hasattr(event_class, key)):
                 raise ImproperlyConfigured(
-                    f"Subscriber {handlers.label_of(self.handler)}: "
-                    f"{'ordered_by' if self.ordered_by else 'dedupe_by'} names the field {key!r}, "
+                    f"Subscriber {handlers.label_of(self.handler)}: {option} names the field {key!r}, "
                     f"which {event_class.__name__} lacks.{did_you_mean(key, fields)}"
                 )
 
@@ -140,21 +142,3 @@ class Subscription:
             is_async=is_async,
             **options,
         )
-
-
-def _key_text(value: Any) -> str | None:
-    """A key's value as text, spelt as in the JSON data.
-
-    So a key is the same whether the subscriber gets the event by class or by name.
-    """
-    if value is None or type(value) is str:
-        return value
-    if type(value) is int:
-        return str(value)
-    if isinstance(value, Enum):
-        return _key_text(value.value)
-    if isinstance(value, date | time):
-        return value.isoformat().replace("+00:00", "Z")
-    if isinstance(value, list | tuple):
-        return msgspec.json.encode([_key_text(part) for part in value]).decode()
-    return subject_text(value) if is_model_instance(value) else str(value)

@@ -98,6 +98,7 @@ def discard(db: Backend, ids: Sequence[int], reason: str = "", *, attempted: boo
             attempts=F("attempts") + int(attempted),
             finished_at=now,
             due_at=None,
+            ready_at=None,
             token=None,
             sends=0,
             order_state=None,

@@ -11,6 +11,7 @@ from django_domain_events.backends.rows import (
     Inserted,
     NewDelivery,
     NewEvent,
+    wakeups_of,
 )
 from django_domain_events.failures import Failure
 from django_domain_events.models import Delivery
@@ -20,7 +21,7 @@ from django_domain_events.queue.transitions.ended import cause_fields
 from django_domain_events.queue.transitions.waiting import unblock_successors
 
 _FRESH_RETRIES = {"failures": 0, "timeouts": 0, "retrying_since": None, "crashes": 0, "max_batch": None}
-_KEY_FIELDS = ("key", "key_source", "replaceable", "order_state")
+_KEY_FIELDS = ("key", "key_source", "replaceable", "order_state", "partition_key", "partition_label")
 
 
 def insert_events(db: Backend, events: Sequence[NewEvent], *, first_format: bool = False) -> list[Inserted]:
@@ -28,21 +29,23 @@ def insert_events(db: Backend, events: Sequence[NewEvent], *, first_format: bool
     return db.insert(events, first_format=first_format)
 
 
-def insert_deliveries(db: Backend, rows: Sequence[tuple[int, datetime, NewDelivery]], now: datetime) -> None:
-    """Add deliveries to stored events, which are locked. Each row is (event id, first due time, plan)."""
+def insert_deliveries(db: Backend, rows: Sequence[tuple[int, NewDelivery, datetime]], now: datetime) -> None:
+    """Add deliveries to stored events, which are locked. Each row is (event id, plan, first due time)."""
     db.deliveries.bulk_create(
         Delivery(
             event_id=event_id,
             subscriber=plan.subscriber,
             status=plan.status,
             first_due_at=due_at,
-            due_at=due_at if plan.claimable else None,
+            due_at=due_at if plan.claimable and plan.partition_key is None else None,
+            ready_at=due_at if plan.claimable and plan.partition_key is not None else None,
             finished_at=now if plan.finished else None,
             position=plan.position,
             **key_fields(plan),
         )
-        for event_id, due_at, plan in rows
+        for event_id, plan, due_at in rows
     )
+    db.add_wakeups(wakeups_of(rows))
 
 
 def record_unrouted(db: Backend, event_id: int, subscriber: str, failure: Failure, now: datetime) -> int:
@@ -60,7 +63,7 @@ def replan(db: Backend, plans: Mapping[int, NewDelivery]) -> None:
     for row in db.deliveries.filter(id__in=plans).only(*_KEY_FIELDS, "position", "unrouted"):
         plan = plans[row.id]
         # If the key stays, a later claim brings the row's fingerprint up to date.
-        if (row.key, row.unrouted) != (plan.key, plan.finished):
+        if (row.key, row.partition_key, row.unrouted) != (plan.key, plan.partition_key, plan.finished):
             position = None if plan.key else row.position
             changed.append(Delivery(id=row.id, position=position, unrouted=plan.finished, **key_fields(plan)))
     db.deliveries.bulk_update(changed, [*_KEY_FIELDS, "position", "unrouted"], batch_size=100)
@@ -81,6 +84,7 @@ def reopen(db: Backend, ids: Sequence[int], due_at: datetime, *, again: bool = F
     rows.update(
         status=Status.PENDING,
         due_at=due_at,
+        ready_at=None,
         finished_at=None,
         discard_requested=False,
         generation=F("generation") + int(again),

@@ -37,7 +37,7 @@ def block(db: Backend, ids: Sequence[int]) -> None:
     """Take deliveries out of the due index until their turn comes."""
     blocked = _unless_holding(OrderState.BLOCKED)
     for chunk in chunks(ids):
-        db.deliveries.filter(id__in=chunk).update(due_at=None, order_state=blocked)
+        db.deliveries.filter(id__in=chunk).update(due_at=None, ready_at=None, order_state=blocked)
 
 
 def unblock(db: Backend, ids: Sequence[int]) -> int:
@@ -77,7 +77,7 @@ def take_place_of_duplicates(db: Backend, survivors: Sequence[Survivor]) -> None
     if survivors:
         db.update_each(
             {
-                id: {"replaces": replaces, "first_due_at": first_due_at, "due_at": due_at}
+                id: {"replaces": replaces, "first_due_at": first_due_at, "due_at": due_at, "ready_at": None}
                 for id, replaces, first_due_at, due_at in survivors
             }
         )

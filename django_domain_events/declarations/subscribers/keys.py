@@ -1,0 +1,64 @@
+"""Keys: the values that `ordered_by`, `dedupe_by` and a partition's `by` take from an event."""
+
+from collections.abc import Callable
+from datetime import date, time
+from enum import Enum
+from typing import Any, TypeAlias
+
+import msgspec
+
+from django_domain_events.conf import must_be
+from django_domain_events.declarations.events.event_type import is_event_instance
+from django_domain_events.declarations.events.subjects import subject_text
+from django_domain_events.declarations.events.values import is_model_instance
+from django_domain_events.declarations.signatures import takes_arguments
+from django_domain_events.declarations.subscribers.handlers import is_async
+from django_domain_events.exceptions import InvalidEvent
+
+Key: TypeAlias = str | Callable[[Any], object]
+
+
+def read_function(value: object, what: str) -> Any:
+    """For a function that runs while an event is published. Raises ValueError."""
+    if not callable(value) or not takes_arguments(value, 1):
+        raise must_be(what, "a function of one event", value)
+    if is_async(value):
+        raise ValueError(f"{what} runs while the event is published, so it cannot be async.")
+    return value
+
+
+def read_key(value: object, what: str) -> Any:
+    """Raises ValueError."""
+    if isinstance(value, str) and value:
+        return value
+    if not callable(value):
+        raise must_be(what, "a field name or a function of one event", value)
+    return read_function(value, what)
+
+
+def take_key(key: Key, payload: Any, subscriber: str) -> str | None:
+    """The key of one event, given as the handler gets it. Raises what a key function raises."""
+    if not isinstance(key, str):
+        return _key_text(key(payload))
+    try:
+        return _key_text(getattr(payload, key) if is_event_instance(payload) else payload[key])
+    except (AttributeError, KeyError, TypeError) as error:
+        raise InvalidEvent(f"{subscriber} takes its key from {key!r}, which this event lacks.") from error
+
+
+def _key_text(value: Any) -> str | None:
+    """A key's value as text, spelt as in the JSON data.
+
+    So a key is the same whether the subscriber gets the event by class or by name.
+    """
+    if value is None or type(value) is str:
+        return value
+    if type(value) is int:
+        return str(value)
+    if isinstance(value, Enum):
+        return _key_text(value.value)
+    if isinstance(value, date | time):
+        return value.isoformat().replace("+00:00", "Z")
+    if isinstance(value, list | tuple):
+        return msgspec.json.encode([_key_text(part) for part in value]).decode()
+    return subject_text(value) if is_model_instance(value) else str(value)

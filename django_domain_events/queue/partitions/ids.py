@@ -1,0 +1,48 @@
+"""How a partition is named in the tables."""
+
+import hashlib
+from functools import lru_cache
+from typing import NamedTuple
+
+from django_domain_events.text import printable
+
+_LONGEST_LABEL = 255
+
+
+class PartitionId(NamedTuple):
+    key: int
+    #: What a delivery stores of the text. None for a tenant's partition, since the event has that.
+    label: str | None
+
+
+def partition_key(text: str) -> int:
+    """Goes by the label, so that operators can name a partition by its text or by what they are shown."""
+    digest = hashlib.blake2b(partition_label(text).encode(), digest_size=8).digest()
+    # Odd, so that no text gives the key of the shared partition.
+    return int.from_bytes(digest, signed=True) | 1
+
+
+def partition_label(text: str) -> str:
+    """The text itself, if every database can store it. Otherwise its start and end, and a hash of it all."""
+    if len(text) <= _LONGEST_LABEL and "\0" not in text and _is_encodable(text):
+        return text
+    digest = hashlib.blake2b(text.encode(errors="surrogatepass"), digest_size=8).hexdigest()
+    return f"{printable(text, 200)} #{digest}"
+
+
+def named_partition(text: str) -> PartitionId:
+    return PartitionId(partition_key(text), partition_label(text))
+
+
+@lru_cache(maxsize=1)
+def tenant_partition(tenant: str) -> PartitionId:
+    """Cached, since a publish asks once for each subscriber."""
+    return PartitionId(partition_key(tenant), None)
+
+
+def _is_encodable(text: str) -> bool:
+    try:
+        text.encode()
+    except UnicodeEncodeError:
+        return False
+    return True
