@@ -14,6 +14,7 @@ from django_domain_events.backends import pools
 from django_domain_events.backends.driver_aids import aids_before_connecting
 from django_domain_events.backends.rows import (
     DELIVERIES,
+    LATER_EVENT_COLUMNS,
     STATS,
     WAKEUPS,
     Candidate,
@@ -160,7 +161,7 @@ class Backend(ABC):
 
     def events_with_keys(self, hashes: Sequence[UUID]) -> EventQuerySet:
         # A data migration may publish before our later migrations have run, so read only the first's columns.
-        return self.events.filter(idempotency_hash__in=hashes).defer("published_by", "tenant", "context_key")
+        return self.events.filter(idempotency_hash__in=hashes).defer(*LATER_EVENT_COLUMNS)
 
     @abstractmethod
     def poll(self, names: Sequence[str]) -> list[NextDue]:
@@ -194,8 +195,8 @@ class Backend(ABC):
         """Lease rows that this transaction has locked, and return them in the order given."""
 
     @abstractmethod
-    def load(self, ids: Sequence[int]) -> list[ClaimedDelivery]:
-        """These deliveries with their events, in any order."""
+    def load(self, ids: Sequence[int], *, first_format: bool = False) -> list[ClaimedDelivery]:
+        """These deliveries with their events, in any order. `first_format` needs only the first migration."""
 
     def add_wakeups(self, wakeups: Iterable[Wakeup]) -> None:
         rows = [(name, key, self.timestamp(ready_at)) for name, key, ready_at in dict.fromkeys(wakeups)]

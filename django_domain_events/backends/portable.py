@@ -15,6 +15,9 @@ from django_domain_events.backends.rows import (
     CLAIMED_COLUMNS,
     DELIVERIES,
     EVENTS,
+    FIRST_CLAIMED_COLUMNS,
+    LATER_DELIVERY_COLUMNS,
+    LATER_EVENT_COLUMNS,
     ClaimedDelivery,
     ClaimRequest,
     ClaimResult,
@@ -31,15 +34,12 @@ _FIRST_EVENT_COLUMNS = (
     *("uuid", "name", "version", "data", "metadata", "subject", "correlation_id", "causation_id"),
     *("chain_depth", "idempotency_hash", "retention", "scheduled_for", "published_at", "available_at"),
 )
-_EVENT_COLUMNS = (*_FIRST_EVENT_COLUMNS, "published_by", "tenant", "context_key")
+_EVENT_COLUMNS = (*_FIRST_EVENT_COLUMNS, *LATER_EVENT_COLUMNS)
 _FIRST_DELIVERY_COLUMNS = (
     *("event_id", "subscriber", "status", "first_due_at", "due_at", "finished_at"),
     *("`key`", "place", "position"),
 )
-_DELIVERY_COLUMNS = (
-    *_FIRST_DELIVERY_COLUMNS,
-    *("key_source", "replaceable", "partition_key", "partition_label", "ready_at"),
-)
+_DELIVERY_COLUMNS = (*_FIRST_DELIVERY_COLUMNS, *LATER_DELIVERY_COLUMNS)
 _CLAIMED_TIMES = [
     ClaimedDelivery.__struct_fields__.index(name)
     for name in ("first_due_at", "retrying_since", "published_at", "scheduled_for")
@@ -91,8 +91,9 @@ class PortableBackend(Backend):
         by_id = {delivery.id: delivery for delivery in self.load(ids)}
         return [by_id[id] for id in ids]
 
-    def load(self, ids: Sequence[int]) -> list[ClaimedDelivery]:
-        return [self._claimed(row) for row in self._read_with_events(CLAIMED_COLUMNS, ids)]
+    def load(self, ids: Sequence[int], *, first_format: bool = False) -> list[ClaimedDelivery]:
+        columns = FIRST_CLAIMED_COLUMNS if first_format else CLAIMED_COLUMNS
+        return [self._claimed(row) for row in self._read_with_events(columns, ids)]
 
     def _count_within(self, ids: Sequence[int], max_bytes: int) -> int:
         size = f"COALESCE({self.byte_length.format('e.data')}, 0) + {self.byte_length.format('e.metadata')}"

@@ -18,6 +18,7 @@ from django_domain_events.backends.postgresql_sql import (
     CLAIMED,
     COUNT_IDS_WITHIN,
     COUNT_LOADED_WITHIN,
+    FIRST_CLAIMED,
     INSERT_GROUP,
     NOW,
     POLL,
@@ -150,8 +151,9 @@ class PostgreSQLBackend(Backend):
         by_id = {delivery.id: delivery for delivery in taken}
         return [by_id[id] for id in ids]
 
-    def load(self, ids: Sequence[int]) -> list[ClaimedDelivery]:
-        sql = f"SELECT json_agg({CLAIMED})::text FROM {DELIVERIES} d WHERE d.id = ANY(%s::bigint[])"
+    def load(self, ids: Sequence[int], *, first_format: bool = False) -> list[ClaimedDelivery]:
+        claimed = FIRST_CLAIMED if first_format else CLAIMED
+        sql = f"SELECT json_agg({claimed})::text FROM {DELIVERIES} d WHERE d.id = ANY(%s::bigint[])"
         return _decode_claimed(self._value(sql, [_array(ids)]) or "[]")
 
     def locate(self, ids: Sequence[int]) -> list[str]:

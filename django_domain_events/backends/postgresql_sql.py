@@ -1,7 +1,14 @@
 """The long statements of the PostgreSQL backend."""
 
 from django_domain_events.backends.base import START
-from django_domain_events.backends.rows import CLAIMED_COLUMNS, DELIVERIES, EVENTS, STATES, WAKEUPS
+from django_domain_events.backends.rows import (
+    CLAIMED_COLUMNS,
+    DELIVERIES,
+    EVENTS,
+    FIRST_CLAIMED_COLUMNS,
+    STATES,
+    WAKEUPS,
+)
 
 NOW = "statement_timestamp()"
 
@@ -71,6 +78,7 @@ POLL = (
 # A claim that follows a notification has had no poll to tell it of a pause.
 UNLESS_PAUSED = f"AND NOT EXISTS (SELECT FROM {STATES} WHERE name = %s AND paused)"
 CLAIMED = f"(SELECT json_build_array({CLAIMED_COLUMNS}) FROM {EVENTS} e WHERE e.id = d.event_id)"
+FIRST_CLAIMED = CLAIMED.replace(CLAIMED_COLUMNS, FIRST_CLAIMED_COLUMNS)
 
 # How many of `rows`, in their order, it takes for their `size` to reach a number. NULL if all do not. The sum
 # streams, so it stops computing rows there.

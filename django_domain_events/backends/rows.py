@@ -138,8 +138,15 @@ class ClaimedDelivery(msgspec.Struct, array_like=True, gc=False):
 
 
 _FIELDS = ClaimedDelivery.__struct_fields__
-CLAIMED_COLUMNS = ", ".join(
-    f"{'d' if index < _FIELDS.index('name') else 'e'}.{field}" for index, field in enumerate(_FIELDS)
+_SOURCES = {field: "d" if index < _FIELDS.index("name") else "e" for index, field in enumerate(_FIELDS)}
+CLAIMED_COLUMNS = ", ".join(f"{table}.{field}" for field, table in _SOURCES.items())
+
+#: The columns that migration 0001 lacks. A publish in a data migration can neither write nor read them.
+LATER_EVENT_COLUMNS = ("published_by", "tenant", "context_key")
+LATER_DELIVERY_COLUMNS = ("key_source", "replaceable", "partition_key", "partition_label", "ready_at")
+FIRST_CLAIMED_COLUMNS = ", ".join(
+    "NULL" if field in (*LATER_EVENT_COLUMNS, *LATER_DELIVERY_COLUMNS) else f"{table}.{field}"
+    for field, table in _SOURCES.items()
 )
 
 

@@ -99,7 +99,7 @@ def _report_unrouted(committed: Committed) -> None:
     for id, name, error, failure in committed.unrouted:
         subscriber = get_registry().subscriber(name)
         assert subscriber is not None
-        for delivery in committed.db.load([id]):
+        for delivery in committed.db.load([id], first_format=migrating.tables_are_outdated(committed.db)):
             result = Result(delivery, Outcome.FAILED, False, error=error, failure=failure)
             reporting.log_results(subscriber, [result])
             reporting.send_failed(subscriber, result, committed.db.now)
