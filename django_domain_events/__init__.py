@@ -18,6 +18,7 @@ from django_domain_events.exceptions import (
 from django_domain_events.handling.context import DeliveryContext
 from django_domain_events.publishing.api import apublish, apublish_group, publish, publish_group
 from django_domain_events.scope import event_metadata, suppress_events
+from django_domain_events.tenancy import event_tenant
 
 __all__ = [
     "CircuitBreaker",
@@ -37,6 +38,7 @@ __all__ = [
     "apublish_group",
     "declare_event",
     "event_metadata",
+    "event_tenant",
     "publish",
     "publish_group",
     "schedule",

@@ -35,6 +35,7 @@ class Settings:
     retention: float | None = 30 * DAY
     handler_middleware: tuple[str, ...] = ()
     redact: re.Pattern[str] = SENSITIVE_NAMES
+    tenancy: str | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -105,11 +106,19 @@ def _read_options(value: object, what: str) -> Mapping[str, Any]:
 
 
 def _read_dotted_paths(value: object, what: str, *, example: str) -> tuple[str, ...]:
-    if not isinstance(value, list | tuple) or not all(
-        isinstance(path, str) and all(part.isidentifier() for part in path.split(".")) for path in value
-    ):
+    if not isinstance(value, list | tuple) or not all(map(_is_dotted_path, value)):
         raise must_be(what, f"a list such as {example}", value)
     return tuple(value)
+
+
+def _read_tenancy(value: object, what: str) -> object:
+    if value is not None and not _is_dotted_path(value):
+        raise must_be(what, 'the dotted path of a class, such as "shop.tenants.Tenancy"', value)
+    return value
+
+
+def _is_dotted_path(value: object) -> bool:
+    return isinstance(value, str) and all(part.isidentifier() for part in value.split("."))
 
 
 def _read_pattern(value: object, what: str) -> re.Pattern[str]:
@@ -136,4 +145,5 @@ _READERS: dict[str, Callable[[object, str], Any]] = {
     "RETENTION": read_retention,
     "HANDLER_MIDDLEWARE": partial(_read_dotted_paths, example='["shop.tracing.trace_handler"]'),
     "REDACT": _read_pattern,
+    "TENANCY": _read_tenancy,
 }

@@ -30,6 +30,9 @@ class CurrentAttempt(Protocol):
     @property
     def database_alias(self) -> str: ...
 
+    @property
+    def tenant(self) -> str | None: ...
+
     def cause(self) -> Cause: ...
 
 

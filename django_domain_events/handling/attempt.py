@@ -66,6 +66,11 @@ class Attempt:
     def database_alias(self) -> str:
         return self.claim.db.alias
 
+    @property
+    def tenant(self) -> str | None:
+        """The tenant of the attempt's events, which all have the same."""
+        return (self.deliveries[-1] if self.deliveries else self.results[-1].delivery).tenant
+
     def context(self, delivery: ClaimedDelivery) -> DeliveryContext:
         if delivery.id not in self._contexts:
             self._contexts[delivery.id] = DeliveryContext(

@@ -17,6 +17,7 @@ from django_domain_events.declarations.outgoing import OutgoingEvent
 from django_domain_events.durations import Duration
 from django_domain_events.exceptions import InvalidEvent
 from django_domain_events.publishing.prepare import prepare
+from django_domain_events.tenancy import CURRENT, Current, Tenant, given_or_current
 
 if TYPE_CHECKING:
     from django_domain_events.models import Event
@@ -29,7 +30,7 @@ class _Options(TypedDict, total=False):
     after: Duration | datetime | None
     subject: str | Model | None
     metadata: Mapping[str, Any] | None
-    tenant: str | None
+    tenant: "Tenant | Current"
     using: str | None
 
 
@@ -40,7 +41,7 @@ def publish(
     after: Duration | datetime | None = None,
     subject: str | Model | None = None,
     metadata: Mapping[str, Any] | None = None,
-    tenant: str | None = None,
+    tenant: "Tenant | Current" = CURRENT,
     idempotency_key: str | int | UUID | None = None,
     using: str | None = None,
 ) -> "Event":
@@ -52,7 +53,9 @@ def publish(
     Raises InvalidEvent, InvalidDuration or EventChainTooDeep, before anything is written.
     """
     outgoing = prepare(event, data)
-    publication = _publication_class()(using, after=after, subject=subject, metadata=metadata, tenant=tenant)
+    publication = _publication_class()(
+        using, after=after, subject=subject, metadata=metadata, tenant=given_or_current(tenant)
+    )
     return publication.publish_one(outgoing, idempotency_key)
 
 
@@ -63,7 +66,7 @@ def publish_group(
     after: Duration | datetime | None = None,
     subject: str | Model | None = None,
     metadata: Mapping[str, Any] | None = None,
-    tenant: str | None = None,
+    tenant: "Tenant | Current" = CURRENT,
     pace: bool = True,
     using: str | None = None,
 ) -> "list[Event]":
@@ -73,7 +76,9 @@ def publish_group(
     Raises what `publish` raises.
     """
     group = _prepare_group(events, data)
-    publication = _publication_class()(using, after=after, subject=subject, metadata=metadata, tenant=tenant)
+    publication = _publication_class()(
+        using, after=after, subject=subject, metadata=metadata, tenant=given_or_current(tenant)
+    )
     return publication.publish_many(group, pace=pace)
 
 
