@@ -1,13 +1,16 @@
 from django.db import migrations
 
 from django_domain_events.models.fields import SparseIndex
+from django_domain_events.models.online_index import AddIndexOnline
 
 
 class Migration(migrations.Migration):
+    atomic = False
+
     dependencies = [("domain_events", "0010_subscriber_holds")]
 
     operations = [
-        migrations.AddIndex(
+        AddIndexOnline(
             model_name="delivery",
             index=SparseIndex(
                 fields=["subscriber", "partition_key", "ready_at", "id"],
@@ -16,7 +19,7 @@ class Migration(migrations.Migration):
                 unless_null="ready_at",
             ),
         ),
-        migrations.AddIndex(
+        AddIndexOnline(
             model_name="event",
             index=SparseIndex(
                 fields=["tenant", "id"], name="domain_events_event_tenant", unique=False, unless_null="tenant"

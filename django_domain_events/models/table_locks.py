@@ -1,29 +1,20 @@
-"""Lets a migration alter tables beside running code on MariaDB. Migrations import it by this path.
+"""Lets a migration alter a table beside running code. Migrations import it by this path."""
 
-Altering a table there also locks the tables that a foreign key ties to it. A transaction that has used one
-of them and goes on to another then deadlocks with the migration. So the migration locks them all first.
-"""
-
-import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
-from django.apps.registry import Apps
-from django.db import DatabaseError, migrations
+from django.db import migrations, models, transaction
 from django.db.backends.base.schema import BaseDatabaseSchemaEditor
 from django.db.migrations.operations.base import Operation
 from django.db.migrations.state import ProjectState
 
-from django_domain_events import clocks
+from django_domain_events.models import lock_waits
 from django_domain_events.models.fields import is_mariadb
-
-_LOCK_WAIT_TIMEOUT, _ACCESS_DENIED = 1205, 1044
-_LOCK_POLLING_SECONDS = 30
 
 
 class WithTablesLocked(migrations.SeparateDatabaseAndState):
-    """Runs operations that alter existing tables. It cannot create one."""
+    """Runs operations on the fields of an existing table, once that is locked."""
 
     def __init__(self, operations: Sequence[Operation]) -> None:
         super().__init__(database_operations=operations, state_operations=operations)
@@ -38,7 +29,7 @@ class WithTablesLocked(migrations.SeparateDatabaseAndState):
         from_state: ProjectState,
         to_state: ProjectState,
     ) -> None:
-        with tables_locked(from_state.apps, schema_editor):
+        with self._locked(app_label, schema_editor, from_state):
             super().database_forwards(app_label, schema_editor, from_state, to_state)
 
     def database_backwards(
@@ -48,45 +39,61 @@ class WithTablesLocked(migrations.SeparateDatabaseAndState):
         from_state: ProjectState,
         to_state: ProjectState,
     ) -> None:
-        with tables_locked(from_state.apps, schema_editor):
+        with self._locked(app_label, schema_editor, from_state):
             super().database_backwards(app_label, schema_editor, from_state, to_state)
 
     def describe(self) -> str:
         return "; ".join(operation.describe() for operation in self.database_operations)
 
+    def _locked(
+        self, app_label: str, schema_editor: BaseDatabaseSchemaEditor, state: ProjectState
+    ) -> AbstractContextManager[None]:
+        operations: Sequence[Any] = self.database_operations
+        altered = {state.apps.get_model(app_label, operation.model_name) for operation in operations}
+        # A router may keep the tables out of this database, or out of a tenant's schema.
+        here = [model for model in altered if self.allow_migrate_model(schema_editor.connection.alias, model)]
+        return tables_locked(here, schema_editor)
+
 
 @contextmanager
-def tables_locked(apps: Apps, schema_editor: BaseDatabaseSchemaEditor) -> Iterator[None]:
+def tables_locked(
+    altered: Sequence[type[models.Model]], schema_editor: BaseDatabaseSchemaEditor
+) -> Iterator[None]:
     connection = schema_editor.connection
-    if schema_editor.collect_sql or not is_mariadb(connection):
+    if schema_editor.collect_sql or not altered:
         yield
-        return
-    own = {model._meta.db_table for model in apps.get_app_config("domain_events").get_models()}
-    # A router may have kept the tables out of this database.
-    if not (tables := sorted(own & set(connection.introspection.table_names()))):
-        yield
-        return
-    with connection.cursor() as cursor:
-        _lock(cursor, ", ".join(f"{connection.ops.quote_name(table)} WRITE" for table in tables))
-        try:
+    elif connection.vendor == "postgresql":
+        with transaction.atomic(connection.alias):
+            for model in altered:
+                lock_waits.lock_on_postgresql(connection, model._meta.db_table)
             yield
-        finally:
-            cursor.execute("UNLOCK TABLES")
+    elif connection.vendor == "mysql":
+        locking = (
+            lock_waits.locked_on_mariadb(connection, tables_tied_to(altered))
+            if is_mariadb(connection)
+            else nullcontext()
+        )
+        # MySQL, and an account that may not lock tables, leave it to each statement to take its locks.
+        with locking, lock_waits.queueing_briefly_on_mysql(connection):
+            yield
+    else:
+        yield
 
 
-def _lock(cursor: Any, tables: str) -> None:
-    # Waiting for one table while holding another can deadlock a publisher too. So poll for a moment when
-    # all are free, and wait only if none comes.
-    deadline = clocks.monotonic() + _LOCK_POLLING_SECONDS
-    while True:
-        polling = clocks.monotonic() < deadline
-        try:
-            cursor.execute(f"LOCK TABLES {tables}{' NOWAIT' if polling else ''}")
-            return
-        except DatabaseError as error:
-            if error.args[0] == _ACCESS_DENIED:
-                # The account may alter tables but not lock them. Altering them works without this lock.
-                return
-            if error.args[0] != _LOCK_WAIT_TIMEOUT or not polling:
-                raise
-        time.sleep(0.01)
+def tables_tied_to(altered: Sequence[type[models.Model]]) -> list[str]:
+    """These models' tables, and those of the app that foreign keys lead to from there.
+
+    MariaDB locks the tied tables too when it alters one. A transaction that has used one of them and goes on
+    to another would deadlock with the migration, unless that has locked them all first.
+    """
+    found, waiting = set(), list(altered)
+    while waiting:
+        options = waiting.pop()._meta
+        found.add(options.db_table)
+        related: list[Any] = [field.related_model for field in options.get_fields() if field.is_relation]
+        waiting += [
+            model
+            for model in related
+            if model._meta.app_label == options.app_label and model._meta.db_table not in found
+        ]
+    return sorted(found)

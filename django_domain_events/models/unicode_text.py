@@ -34,9 +34,11 @@ def convert_to_unicode(apps: Apps, schema_editor: BaseDatabaseSchemaEditor) -> N
     if schema_editor.connection.vendor != "mysql":
         return
     own_models = apps.get_app_config(_APP).get_models()
-    if statements := [statement for model in own_models for statement in _alterations(model, schema_editor)]:
-        with tables_locked(apps, schema_editor):
-            for sql, parameters in statements:
+    statements = {model: list(_alterations(model, schema_editor)) for model in own_models}
+    altered = [model for model in statements if statements[model]]
+    with tables_locked(altered, schema_editor):
+        for model in altered:
+            for sql, parameters in statements[model]:
                 schema_editor.execute(sql, parameters)
 
 

@@ -36,7 +36,7 @@ def migrate_during(work, *target):
     steps, locking = work(), Event()
 
     def note_locking(execute, sql, *rest):
-        if sql.startswith("LOCK TABLES"):
+        if sql.startswith("LOCK TABLES") or "FROM pg_locks" in sql:
             locking.set()
         return execute(sql, *rest)
 

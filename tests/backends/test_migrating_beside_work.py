@@ -1,5 +1,8 @@
 """Even adding a nullable column can deadlock with a transaction that is under way."""
 
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from functools import partial
 from io import StringIO
 
 import pytest
@@ -8,8 +11,18 @@ from django.db import connection, transaction
 from django.db.migrations.loader import MigrationLoader
 from django.test.utils import CaptureQueriesContext
 
+from django_domain_events.models import Delivery, Event
 from tests.backends.migrating import migrate_during, publish_in_two_steps, rows
 from tests.support.database import migrate, query
+
+NEW_INDEXES = {"domain_events_delivery_ready": Delivery, "domain_events_event_tenant": Event}
+WAIT_A_SECOND = {"postgresql": "SET lock_timeout = 1000", "mysql": "SET SESSION lock_wait_timeout = 1"}
+
+
+def indexes():
+    with connection.cursor() as cursor:
+        tables = [model._meta.db_table for model in NEW_INDEXES.values()]
+        return {name for table in tables for name in connection.introspection.get_constraints(cursor, table)}
 
 
 def later_migrations():
@@ -54,6 +67,9 @@ def test_no_migration_locks_two_tables_that_running_code_uses(transactional_db, 
 
     for name in later_migrations():
         existing = set(connection.introspection.table_names())
+        if not MigrationLoader(None).get_migration("domain_events", name).atomic:
+            migrate(name)
+            continue
         with transaction.atomic():
             migrate(name)
             locks = query(
@@ -63,6 +79,7 @@ def test_no_migration_locks_two_tables_that_running_code_uses(transactional_db, 
         locked[name] = existing & {table for (table,) in locks}
 
     assert max(map(len, locked.values())) == 1, locked
+    assert locked["0007_partition_tables"] == set()
 
 
 @pytest.mark.only_on("mariadb")
@@ -72,3 +89,76 @@ def test_showing_a_migration_s_sql_locks_nothing(transactional_db):
 
     assert "ADD COLUMN `published_by`" in sql
     assert not [one for one in queries if "LOCK TABLES" in one["sql"]]
+
+
+@pytest.mark.only_on("postgresql", "mariadb")
+@pytest.mark.parametrize("start", ["0002", "0010"])
+def test_publishers_go_on_while_a_migration_waits_for_a_long_transaction(transactional_db, request, start):
+    request.addfinalizer(migrate)
+    migrate(start)
+
+    def publish_or_time_out():
+        with closing(connection):
+            query(WAIT_A_SECOND[connection.vendor])
+            list(publish_in_two_steps())
+
+    def stay_open_while_another_publishes():
+        list(publish_in_two_steps())
+        yield
+        with ThreadPoolExecutor() as pool:
+            pool.submit(publish_or_time_out).result()
+
+    migrate_during(stay_open_while_another_publishes)
+
+    assert Delivery.objects.count() == 2
+    assert set(NEW_INDEXES) <= indexes()
+
+
+def test_the_indexes_are_built_although_an_interrupted_run_has_left_one(transactional_db, request):
+    request.addfinalizer(migrate)
+    migrate("0010", fake=True)
+    with connection.schema_editor() as editor:
+        [index] = [index for index in Event._meta.indexes if index.name in NEW_INDEXES]
+        editor.remove_index(Event, index)
+
+    migrate()
+    assert set(NEW_INDEXES) <= indexes()
+
+    migrate("0010")
+    assert not set(NEW_INDEXES) & indexes()
+
+
+@pytest.mark.only_on("postgresql")
+def test_a_build_that_times_out_says_what_to_do_and_its_invalid_index_is_replaced(transactional_db, request):
+    def invalid_indexes():
+        return query("SELECT indexrelid::regclass::text FROM pg_index WHERE NOT indisvalid")
+
+    def migrate_with_a_timeout():
+        with closing(connection):
+            query("SET lock_timeout = 10")
+            migrate()
+
+    request.addfinalizer(migrate)
+    migrate("0010")
+    with ThreadPoolExecutor() as pool, transaction.atomic():
+        list(publish_in_two_steps())
+        error = pool.submit(migrate_with_a_timeout).exception()
+    assert "run migrate again with no statement_timeout or lock_timeout" in error.__notes__[0]
+    assert invalid_indexes() == [("domain_events_delivery_ready",)]
+
+    migrate()
+
+    assert invalid_indexes() == []
+    assert set(NEW_INDEXES) <= indexes()
+    assert query(
+        "SELECT null_frac FROM pg_stats WHERE attname = 'ready_at' AND tablename LIKE '%delivery'"
+    ) == [(1,)]
+
+
+def test_the_indexes_sql_can_be_shown_in_both_directions(transactional_db):
+    show = partial(call_command, "sqlmigrate", "domain_events", "0011", stdout=StringIO())
+    online = {"postgresql": "CREATE INDEX CONCURRENTLY", "mysql": "LOCK=NONE", "sqlite": "CREATE INDEX"}
+
+    assert show().count(online[connection.vendor]) == 2
+    assert show(backwards=True).count("DROP INDEX") == 2
+    assert "BEGIN" not in show()

@@ -1,21 +1,24 @@
 """Stands for a web process. Each line of input is a call of a function here, and is answered by a line."""
 
 import fcntl
+import itertools
 import json
 import sys
 import threading
 import time
+from collections import deque
 from io import StringIO
 
 import django
 from django.core.management import call_command
-from django.db import connection
+from django.db import connection, transaction
 
 import django_domain_events
 
 from . import journal
 
 _stop = threading.Event()
+_numbers, _times = itertools.count(), deque()
 
 
 def code():
@@ -80,7 +83,47 @@ def _publish_next():
     return event
 
 
+def start_timed_publishing():
+    _timed_publishing.start()
+
+
+def publish_times():
+    """The seconds of each publish since the last call."""
+    return [_times.popleft() for _ in range(len(_times))]
+
+
+def stop_timed_publishing():
+    """Returns how many events were published, or None if publishing has raised."""
+    was_alive = _timed_publishing.is_alive()
+    _stop.set()
+    _timed_publishing.join()
+    return next(_numbers) if was_alive else None
+
+
+def _publish_and_time():
+    while not _stop.wait(0.01):
+        started = time.perf_counter()
+        with transaction.atomic():
+            django_domain_events.publish("plain", {"n": next(_numbers)})
+        _times.append(time.perf_counter() - started)
+
+
+def hold_transaction(seconds):
+    """Returns once the transaction has published."""
+    has_published = threading.Event()
+
+    def hold():
+        with transaction.atomic():
+            django_domain_events.publish("plain", {"n": next(_numbers)})
+            has_published.set()
+            time.sleep(seconds)
+
+    threading.Thread(target=hold, daemon=True).start()
+    has_published.wait()
+
+
 _traffic = threading.Thread(target=_publish_until_stopped, daemon=True)
+_timed_publishing = threading.Thread(target=_publish_and_time, daemon=True)
 
 if __name__ == "__main__":
     django.setup()
