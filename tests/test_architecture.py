@@ -6,8 +6,18 @@ from pathlib import Path
 import django_domain_events
 
 PACKAGE = Path(django_domain_events.__file__).parent
-GATE_OPTIONS = {"ordered_by", "dedupe_by", "sequential", "concurrency", "rate"}
-STATE_FIELDS = {"status", "due_at", "first_due_at", "finished_at", "token", "order_state", "sends", "suspect"}
+GATE_OPTIONS = {"ordered_by", "dedupe_by", "sequential", "concurrency", "rate", "breaker"}
+STATE_FIELDS = {
+    "status",
+    "due_at",
+    "ready_at",
+    "first_due_at",
+    "finished_at",
+    "token",
+    "order_state",
+    "sends",
+    "suspect",
+}
 HOT_WRITES = {"insert", "claim", "start", "renew", "succeed", "succeed_in_transaction", "update_each"}
 
 

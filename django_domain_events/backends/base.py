@@ -14,6 +14,7 @@ from django_domain_events.backends import pools
 from django_domain_events.backends.driver_aids import aids_before_connecting
 from django_domain_events.backends.rows import (
     DELIVERIES,
+    EVENTS,
     LATER_EVENT_COLUMNS,
     STATS,
     WAKEUPS,
@@ -43,6 +44,8 @@ IDLE_LIMIT = "DOMAIN_EVENTS_IDLE_LIMIT"
 _STATS_PER_STATEMENT, _MOST_PARAMETERS = 90, 999
 _NO_QUEUE = Turn()
 _COLUMNS = {field.name: str(field.column) for field in Delivery._meta.fields}
+_CANDIDATE_COLUMNS = ", ".join(f"d.{name}" for name in Candidate._fields[:-1])
+_CONTEXT_KEY = f"(SELECT e.context_key FROM {EVENTS} e WHERE e.id = d.event_id)"
 
 START = (
     "status = 'running', token = %s, crashes = crashes + %s, ready_at = NULL, "
@@ -77,7 +80,8 @@ class Backend(ABC):
     lock_clause = "FOR UPDATE SKIP LOCKED"
     #: Keeps a row from being changed or deleted, and lets others read it under the same lock.
     share_lock_clause = ""
-    due_index_hint = ""
+    due_index_hint = ready_index_hint = ""
+    has_lateral_joins = False
     #: SQL for the server's time, and for a moment of the same type. Empty where Python's clock serves.
     now_sql = moment_sql = ""
     #: A table with one row, `value`, for each item of a JSON array. None where a subquery could not use it.
@@ -175,11 +179,22 @@ class Backend(ABC):
         self, request: ClaimRequest, limit: int, now: datetime, *, from_newest: bool = False
     ) -> list[Candidate]:
         """The first due rows, or else the last. Either way, the longest due comes first."""
-        columns = ", ".join(f"d.{name}" for name in Candidate._fields)
-        sql = self._due_sql(columns, "%s", request, direction="DESC" if from_newest else "")
-        rows = self.execute(sql, [request.name, self.timestamp(now), limit])
-        found = [Candidate(id, status, self._uuid(key), *rest) for id, status, key, *rest in rows]
+        sql = self._due_sql(
+            self.candidate_columns(request), "%s", request, direction="DESC" if from_newest else ""
+        )
+        found = self.candidates(self.execute(sql, [request.name, self.timestamp(now), limit]))
         return found[::-1] if from_newest else found
+
+    def candidate_columns(self, request: ClaimRequest) -> str:
+        return f"{_CANDIDATE_COLUMNS}, {_CONTEXT_KEY if request.reads_contexts else 'NULL'} AS context_key"
+
+    def candidates(self, rows: Iterable[Sequence[Any]]) -> list[Candidate]:
+        """From rows of `candidate_columns`."""
+        uuid = self._uuid
+        return [
+            Candidate._make((id, status, uuid(key), *rest, uuid(last)))
+            for id, status, key, *rest, last in rows
+        ]
 
     def count_within(self, ids: Sequence[int], max_bytes: int) -> int:
         """How many of these deliveries to load: up to the one that brings their events to `max_bytes`.

@@ -10,7 +10,7 @@ from django.db import transaction
 
 from django_domain_events.backends.base import chunks
 from django_domain_events.backends.portable import PortableBackend
-from django_domain_events.backends.rows import DELIVERIES, EVENTS, STATES, STATS, NextDue
+from django_domain_events.backends.rows import DELIVERIES, EVENTS, STATES, STATS, TURNS, WAKEUPS, NextDue
 from django_domain_events.models import Event
 from django_domain_events.models.bookkeeping import SubscriberStats
 from django_domain_events.models.fields import is_mariadb
@@ -23,13 +23,17 @@ _NEXT_DUE = (
     f"(SELECT MIN(due_at) FROM {DELIVERIES} WHERE subscriber = %s AND suspect = {{}})) / 1e6"
 )
 _POLL_ONE = (
-    f"SELECT %s, (SELECT paused FROM {STATES} WHERE name = %s), {_NEXT_DUE.format(0)}, {_NEXT_DUE.format(1)}"
+    f"SELECT %s, (SELECT paused FROM {STATES} WHERE name = %s), "
+    f"{_NEXT_DUE.format(0)}, {_NEXT_DUE.format(1)}, "
+    f"EXISTS (SELECT 1 FROM {TURNS} WHERE subscriber = %s), "
+    f"TIMESTAMPDIFF(MICROSECOND, {_NOW}, (SELECT MIN(ready_at) FROM {WAKEUPS} WHERE subscriber = %s)) / 1e6"
 )
 
 
 class MySQLBackend(PortableBackend):
     share_lock_clause = "LOCK IN SHARE MODE"
     due_index_hint = "FORCE INDEX (domain_events_delivery_due)"
+    ready_index_hint = "FORCE INDEX (domain_events_delivery_ready)"
     now_sql, moment_sql = _NOW, "TIMESTAMP '{:%Y-%m-%d %H:%M:%S.%f}'"
 
     @property
@@ -50,9 +54,12 @@ class MySQLBackend(PortableBackend):
     def poll(self, names: Sequence[str]) -> list[NextDue]:
         if not names:
             return []
-        parameters = [value for index, name in enumerate(names) for value in (index, name, name, name)]
+        parameters = [value for index, name in enumerate(names) for value in (index, *[name] * 5)]
         rows = self.execute(" UNION ALL ".join([_POLL_ONE] * len(names)), parameters)
-        return [NextDue(names[index], bool(paused), due, suspect) for index, paused, due, suspect in rows]
+        return [
+            NextDue(names[index], bool(paused), due, suspect, bool(turns), wakeup)
+            for index, paused, due, suspect, turns, wakeup in rows
+        ]
 
     def manager_options(self, options: dict[str, Any]) -> dict[str, Any]:
         # REPEATABLE READ's gap locks would make publishers wait for claims, and deadlock with them.

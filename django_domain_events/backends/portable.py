@@ -73,11 +73,13 @@ class PortableBackend(Backend):
         with self.writing():
             now = self.now()
             due = self.lock_due(request, limit, now)
-            waiting = [row.id for row in due if row.status != Status.RUNNING]
+            waiting = [row.id for row in due if row.status != Status.RUNNING and row.partition_key is None]
             count = self.count_within(waiting, request.max_bytes)
             deliveries = self.start(waiting[:count], request.lease, now, count_start=request.isolated)
         expired = [row.id for row in due if row.status == Status.RUNNING]
-        return ClaimResult(deliveries, now, expired, count < len(waiting))
+        return ClaimResult(
+            deliveries, now, expired, count < len(waiting), len(waiting) + len(expired) < len(due)
+        )
 
     def start(
         self, ids: Sequence[int], lease: Lease, now: datetime, *, count_start: bool

@@ -49,6 +49,7 @@ class PostgreSQLBackend(Backend):
     # Weaker than FOR UPDATE, so that it passes the key-share locks of foreign keys.
     lock_clause = "FOR NO KEY UPDATE SKIP LOCKED"
     share_lock_clause = "FOR KEY SHARE"
+    has_lateral_joins = True
     json_items = "json_array_elements_text(%s::json)"
     now_sql, moment_sql = NOW, "'{}'::timestamptz"
     _quiet_until = 0.0

@@ -7,6 +7,7 @@ from django_domain_events.backends.rows import (
     EVENTS,
     FIRST_CLAIMED_COLUMNS,
     STATES,
+    TURNS,
     WAKEUPS,
 )
 
@@ -72,7 +73,10 @@ _NEXT_DUE = (
 )
 POLL = (
     f"SELECT n, n IN (SELECT name FROM {STATES} WHERE paused), "
-    f"{_NEXT_DUE.format(False)}, {_NEXT_DUE.format(True)} FROM unnest(%s::text[]) n"
+    f"{_NEXT_DUE.format(False)}, {_NEXT_DUE.format(True)}, "
+    f"(SELECT id FROM {TURNS} WHERE subscriber = n ORDER BY virtual_runtime LIMIT 1) IS NOT NULL, "
+    f"(SELECT date_part('epoch', ready_at - {NOW}) FROM {WAKEUPS} "
+    "WHERE subscriber = n ORDER BY ready_at LIMIT 1) FROM unnest(%s::text[]) n"
 )
 
 # A claim that follows a notification has had no poll to tell it of a pause.
@@ -100,7 +104,8 @@ COUNT_IDS_WITHIN = _COUNT_WITHIN.format(
 # key, whatever it believes about a churning table.
 CLAIM = f"""
 WITH due AS MATERIALIZED ({{due}}), loaded AS MATERIALIZED (
-    SELECT id, first_due_at, {CLAIMED}::text AS claimed FROM due d WHERE status <> 'running'
+    SELECT id, first_due_at, {CLAIMED}::text AS claimed FROM due d
+    WHERE status <> 'running' AND partition_key IS NULL
 ), fitting AS (
     SELECT * FROM loaded LIMIT {{count}}
 ), taken AS (
@@ -111,6 +116,7 @@ SELECT concat(
     '[[', string_agg(claimed, ',' ORDER BY first_due_at, id), '],',
     to_json({NOW}), ',',
     to_json(ARRAY(SELECT id FROM due WHERE status = 'running')), ',',
-    to_json(count(*) < (SELECT count(*) FROM due WHERE status <> 'running')), ']'
+    to_json(count(*) < (SELECT count(*) FROM due WHERE status <> 'running' AND partition_key IS NULL)), ',',
+    to_json(EXISTS (SELECT FROM due WHERE status <> 'running' AND partition_key IS NOT NULL)), ']'
 ) FROM fitting
 """

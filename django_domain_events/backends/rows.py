@@ -1,9 +1,10 @@
 """The values that go in and out of the hot statements, which build no model instances."""
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from datetime import datetime
+from types import MappingProxyType
 from typing import NamedTuple
 from uuid import UUID
 
@@ -19,6 +20,9 @@ STATES = "domain_events_subscriberstate"
 WAKEUPS = "domain_events_partitionwakeup"
 TURNS = "domain_events_partitionturn"
 STATS = "domain_events_subscriberstats"
+
+# Every call costs the worker about this much, even with an empty handler.
+_LEAST_CALL_SECONDS = 0.0001
 
 
 def hash_key(*parts: str) -> UUID:
@@ -160,6 +164,10 @@ class Candidate(NamedTuple):
     max_batch: int | None
     replaces: int
     replaceable: bool | None
+    suspect: bool
+    partition_key: int | None
+    #: Its event's. None unless the claim `reads_contexts`.
+    context_key: UUID | None
 
 
 class Cursor(NamedTuple):
@@ -174,6 +182,23 @@ class Lease(NamedTuple):
 
     token: int
     seconds: float
+
+
+class PartitionUse(NamedTuple):
+    """What a worker knows of one subscriber's partitions, for a claim to share its calls by."""
+
+    #: How many calls each has running in this worker.
+    running: Mapping[int, int] = MappingProxyType({})
+    #: How long each one's calls take, where that is known, and what to assume for the others.
+    known_seconds: Mapping[int, float] = MappingProxyType({})
+    usual_seconds: float = 0.001
+    #: The claim is for a spare slot, which only a partition with nothing running may have.
+    only_idle: bool = False
+    #: One thread may be given the calls of several partitions.
+    may_mix: bool = True
+
+    def seconds_per_call(self, key: int) -> float:
+        return max(self.known_seconds.get(key, self.usual_seconds), _LEAST_CALL_SECONDS)
 
 
 @dataclass(frozen=True, slots=True)
@@ -194,6 +219,10 @@ class ClaimRequest:
     resume_after: Cursor | None = None
     #: Seconds to wait for the subscriber's lock, if the claim needs that.
     lock_wait: float = 0.0
+    #: Given when deliveries may be waiting in partitions. Without it, a claim begins at the due index.
+    partitions: PartitionUse | None = None
+    #: The calls are batches, so candidates need their events' `context_key`.
+    reads_contexts: bool = False
 
 
 class ClaimResult(NamedTuple):
@@ -203,6 +232,8 @@ class ClaimResult(NamedTuple):
     expired: list[int]
     #: The limit in bytes has left some due rows unclaimed.
     was_cut_short: bool
+    #: Some due rows have a partition. They were not claimed.
+    met_partition: bool
 
 
 class NextDue(NamedTuple):
@@ -212,3 +243,6 @@ class NextDue(NamedTuple):
     paused: bool
     due_in: float | None
     suspect_due_in: float | None
+    #: Some partition is waiting for its turn.
+    has_turns: bool
+    wakeup_in: float | None

@@ -14,7 +14,15 @@ from django.db import transaction
 from django_domain_events import clocks
 from django_domain_events.backends.base import IDLE_LIMIT
 from django_domain_events.backends.portable import PortableBackend
-from django_domain_events.backends.rows import DELIVERIES, STATES, ClaimRequest, ClaimResult, NextDue
+from django_domain_events.backends.rows import (
+    DELIVERIES,
+    STATES,
+    TURNS,
+    WAKEUPS,
+    ClaimRequest,
+    ClaimResult,
+    NextDue,
+)
 from django_domain_events.backends.write_queue import Turn, WriteQueue
 
 _NEXT_DUE = (
@@ -23,7 +31,9 @@ _NEXT_DUE = (
 )
 _POLL = (
     f"SELECT n.value, n.value IN (SELECT name FROM {STATES} WHERE paused), "
-    f"{_NEXT_DUE.format(0)} || '+00:00', {_NEXT_DUE.format(1)} || '+00:00' FROM json_each(%s) n"
+    f"{_NEXT_DUE.format(0)} || '+00:00', {_NEXT_DUE.format(1)} || '+00:00', "
+    f"EXISTS (SELECT 1 FROM {TURNS} WHERE subscriber = n.value), "
+    f"(SELECT MIN(ready_at) FROM {WAKEUPS} WHERE subscriber = n.value) || '+00:00' FROM json_each(%s) n"
 )
 # Short waits for the write lock keep the manager's own threads responsive. They try again by themselves.
 _OWN_WAIT_SECONDS, _HANDLER_WAIT_SECONDS = 1, 60
@@ -95,7 +105,8 @@ class SQLiteBackend(PortableBackend):
             return (datetime.fromisoformat(moment) - now).total_seconds() if moment else None
 
         return [
-            NextDue(name, bool(paused), until(due), until(suspect)) for name, paused, due, suspect in rows
+            NextDue(name, bool(paused), until(due), until(suspect), bool(turns), until(wakeup))
+            for name, paused, due, suspect, turns, wakeup in rows
         ]
 
     def listen(self) -> "_DataVersionListener":

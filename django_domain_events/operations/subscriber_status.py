@@ -12,8 +12,8 @@ from django_domain_events.models.bookkeeping import SubscriberState, SubscriberS
 from django_domain_events.operations.activity import Activity, activity_by
 from django_domain_events.operations.managers import ManagerStatus
 from django_domain_events.queue.counts import Backlog, Count, count_backlogs, total, unfinished_names
-from django_domain_events.queue.locks import latest_state
 from django_domain_events.queue.policy import policy_for
+from django_domain_events.queue.usage import latest_state
 from django_domain_events.timezones import as_utc
 
 #: Throughput and run time are measured over the current minute and this many before it.

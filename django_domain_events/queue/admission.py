@@ -6,7 +6,6 @@ from django_domain_events.backends.rows import Candidate
 from django_domain_events.models.delivery import Status
 from django_domain_events.queue import transitions
 from django_domain_events.queue.gates.base import MOST_SET_ASIDE, Admission, ClaimTransaction, Preparation
-from django_domain_events.queue.policy import DeliveryPolicy
 
 _MOST_PASSES, _WINDOW_GROWTH = 5, 5
 # How many of the newest due rows a claim reads, when it cannot get past the oldest.
@@ -21,42 +20,44 @@ class Admitted(NamedTuple):
     has_read_all: bool
 
 
-def admit_due(tx: ClaimTransaction, policy: DeliveryPolicy, most: int) -> Admitted:
+def admit_due(tx: ClaimTransaction, calls: int, batch_size: int) -> Admitted:
     """While the gates only move rows out of the way, read further."""
-    window, total = most, 0
+    most = window = calls * batch_size
+    total = 0
     for _ in range(_MOST_PASSES):
-        due = tx.db.lock_due(tx.request, window, tx.now)
-        rows, set_aside, preparation = _through_gates(tx, policy, due)
+        (rows, set_aside, preparation), has_read_all = _through_gates(tx, calls, window)
         if rows or preparation or not set_aside:
-            return Admitted(rows[:most], set_aside, preparation, len(due) < window)
+            return Admitted(rows[:most], set_aside, preparation, has_read_all)
         # Merging a part of a key spares a few rows, and must still count as all that one claim should do.
         if (total := total + set_aside) >= MOST_SET_ASIDE * 0.9:
             break
         window = min(window * _WINDOW_GROWTH, MOST_SET_ASIDE)
-    rows, _, preparation = _overtake(tx, policy)
+    rows, _, preparation = _overtake(tx, calls)
     return Admitted(rows[:most], total, preparation, False)
 
 
-def _overtake(tx: ClaimTransaction, policy: DeliveryPolicy) -> Admission:
+def _overtake(tx: ClaimTransaction, calls: int) -> Admission:
     """One key may fill the front of the due rows for many claims. New events of other keys need not wait."""
     tx.is_overtaking = True
-    admission = _through_gates(
-        tx, policy, tx.db.lock_due(tx.request, _NEWEST_WINDOW, tx.now, from_newest=True)
-    )
-    for gate in policy.gates if admission.rows else ():
+    admission, _ = _through_gates(tx, calls, _NEWEST_WINDOW)
+    for gate in tx.gates if admission.rows else ():
         if preparation := gate.before_overtaking(tx):
             return Admission([], preparation=preparation)
     return admission
 
 
-def _through_gates(tx: ClaimTransaction, policy: DeliveryPolicy, rows: list[Candidate]) -> Admission:
+def _through_gates(tx: ClaimTransaction, calls: int, window: int) -> tuple[Admission, bool]:
+    """Also returns whether there were fewer rows than `window`."""
+    rows = tx.db.lock_due(tx.request, window, tx.now, from_newest=tx.is_overtaking)
     if expired := [row.id for row in rows if row.status == Status.RUNNING]:
-        transitions.rescue_expired(tx.db, expired, tx.now, remote=policy.remote)
-        return Admission([], len(expired))
-    set_aside = 0
-    for gate in policy.gates:
+        transitions.rescue_expired(tx.db, expired, tx.now, remote=tx.remote)
+        return Admission([], len(expired)), False
+    for gate in tx.gates:
+        rows = gate.supply(tx, rows, calls, window)
+    set_aside, has_read_all = 0, len(rows) < window
+    for gate in tx.gates:
         if rows:
             if (admission := gate.admit(tx, rows)).preparation:
-                return admission
+                return admission, has_read_all
             rows, set_aside = admission.rows, set_aside + admission.set_aside
-    return Admission(rows, set_aside)
+    return Admission(rows, set_aside), has_read_all

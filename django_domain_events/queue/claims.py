@@ -1,27 +1,27 @@
-"""Claims a subscriber's due deliveries through its gates, and groups them into handler calls."""
+"""Claims a subscriber's due deliveries through its gates."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
-from typing import TypeAlias, TypeVar
+from typing import TypeAlias
 
 from django_domain_events import clocks
 from django_domain_events.backends.base import Backend
-from django_domain_events.backends.rows import Candidate, ClaimedDelivery, ClaimRequest, Lease
+from django_domain_events.backends.rows import ClaimedDelivery, ClaimRequest, Lease
 from django_domain_events.declarations.subscribers.subscriber import Subscriber
 from django_domain_events.queue import messages, transitions
 from django_domain_events.queue.admission import admit_due
-from django_domain_events.queue.gates.base import ClaimTransaction, Preparation
+from django_domain_events.queue.batching import into_calls, with_followers
+from django_domain_events.queue.gates.base import ClaimTransaction, Preparation, combined_capacity
+from django_domain_events.queue.gates.partition_limits import start_enqueued
 from django_domain_events.queue.gates.pause import is_paused
 from django_domain_events.queue.locks import lock_subscriber, try_lock_subscriber
 from django_domain_events.queue.messages import TaskMessage
-from django_domain_events.queue.order import OrderedRow
+from django_domain_events.queue.partitions.call_times import CallTimes
 from django_domain_events.queue.policy import DeliveryPolicy
 
 #: Seconds that only go forward, as from `clocks.monotonic`. Tests pass their own.
 Clock: TypeAlias = Callable[[], float]
-_Row = TypeVar("_Row", ClaimedDelivery, Candidate, Candidate | OrderedRow)
 
 # A claim has room for one whole batch of events of this size, however few bytes were asked for.
 _BYTES_PER_BATCHED_EVENT = 2048
@@ -47,6 +47,12 @@ class Claim:
     preparation: Preparation | None = None
     #: It has fewer calls than were asked for, although more may be due.
     was_cut_short: bool = False
+    #: It has met deliveries in partitions, so the next claim should look there.
+    has_partitions: bool = False
+    #: A gate has counted its calls as started, so they must follow closely.
+    counts_starts: bool = False
+    #: Set by a dispatcher that needs the runner to time each call.
+    call_times: CallTimes | None = None
     #: `claimed_at`, by `clock`.
     started: float = field(init=False)
     #: The bytes of its events' data and metadata.
@@ -73,24 +79,15 @@ def claim_due(
 ) -> Claim:
     """Lease as many of the requested calls as are due, and as the gates allow."""
     size = 1 if request.isolated else policy.batch_size
-    if (least := size * _BYTES_PER_BATCHED_EVENT) > request.max_bytes and size > 1:
-        request = replace(request, max_bytes=least)
-    if policy.needs_lock:
-        with db.writing():
-            return _claim_through_gates(db, policy, request, size, clock)
-    deliveries, now, expired, was_cut_short = transitions.start_due(db, request, request.calls * size)
-    if expired:
-        transitions.rescue_expired(db, expired, now)
-    calls = _group(deliveries, size)
-    if request.concurrent and len(calls) > request.calls:
-        # Batches that were split make more calls than the runner has slots for.
-        calls, surplus = calls[: request.calls], [row.id for call in calls[request.calls :] for row in call]
-        with db.writing():
-            transitions.release(
-                db, transitions.lock(db.deliveries.filter(id__in=surplus, token=request.lease.token))
-            )
-    is_short = len(calls) < request.calls and (was_cut_short or bool(expired))
-    return Claim(db, policy, request.lease, now, calls, clock, 0 if expired else None, was_cut_short=is_short)
+    if size > 1:
+        least = size * _BYTES_PER_BATCHED_EVENT
+        request = replace(request, max_bytes=max(request.max_bytes, least), reads_contexts=True)
+    if not (policy.needs_lock or request.partitions):
+        claim = _claim_longest_due(db, policy, request, size, clock)
+        if claim.calls or not claim.has_partitions:
+            return claim
+    with db.writing():
+        return _claim_through_gates(db, policy, request, size, clock)
 
 
 def claim_enqueued(db: Backend, policy: DeliveryPolicy, message: TaskMessage, lease: Lease) -> Claim:
@@ -99,10 +96,13 @@ def claim_enqueued(db: Backend, policy: DeliveryPolicy, message: TaskMessage, le
     with db.writing():
         lock = lock_subscriber(db, names) if policy.counts_starts else None
         empty = Claim(db, policy, lease, lock.now if lock else db.now(), [])
-        if not (ids := transitions.lock(messages.enqueued_deliveries(db, message), wait=True)):
+        partitions = transitions.lock_with_partitions(messages.enqueued_deliveries(db, message))
+        if not (ids := list(partitions)):
             return empty
+        key = partitions[ids[0]]
         # A deploy may have removed `batch` since the message was sent. The handler would get only one event.
-        if is_paused(db, names) or len(ids) > policy.batch_size:
+        may_start = len(ids) <= policy.batch_size and not is_paused(db, names)
+        if not (may_start and (key is None or start_enqueued(db, names, policy.partition_limits, key, lock))):
             transitions.release(db, ids)
             return empty
         if lock:
@@ -118,46 +118,63 @@ def claim_enqueued(db: Backend, policy: DeliveryPolicy, message: TaskMessage, le
         )
 
 
+def _claim_longest_due(
+    db: Backend, policy: DeliveryPolicy, request: ClaimRequest, size: int, clock: Clock
+) -> Claim:
+    """With no lock and no gate. It leaves the deliveries that have a partition."""
+    found = transitions.start_due(db, request, request.calls * size)
+    if found.expired:
+        transitions.rescue_expired(db, found.expired, found.now)
+    calls = into_calls(found.deliveries, size)
+    if request.concurrent and len(calls) > request.calls:
+        # Batches that were split make more calls than the runner has slots for.
+        calls, surplus = calls[: request.calls], [row.id for call in calls[request.calls :] for row in call]
+        with db.writing():
+            transitions.release(
+                db, transitions.lock(db.deliveries.filter(id__in=surplus, token=request.lease.token))
+            )
+    claim = Claim(db, policy, request.lease, found.now, calls, clock, 0 if found.expired else None)
+    claim.has_partitions = found.met_partition
+    has_more = found.was_cut_short or found.met_partition or bool(found.expired)
+    claim.was_cut_short = has_more and len(calls) < request.calls
+    return claim
+
+
 def _claim_through_gates(
     db: Backend, policy: DeliveryPolicy, request: ClaimRequest, size: int, clock: Clock
 ) -> Claim:
     lease = request.lease
     if (lock := try_lock_subscriber(db, policy.subscriber.names, request.lock_wait)) is None:
         return Claim(db, policy, lease, db.now(), [], clock)
-    tx = ClaimTransaction(lock, request, remote=policy.remote)
+    tx = ClaimTransaction(lock, request, policy.gates, remote=policy.remote)
     if resends := _overdue_messages(tx, policy):
         return Claim(db, policy, lease, tx.now, [], clock, 0, resends)
 
-    capacities = [gate.capacity(tx) for gate in policy.gates]
-    if not (allowed := int(min(request.calls, *(capacity.calls for capacity in capacities)))):
-        opens_in = max((capacity.opens_in for capacity in capacities if capacity.opens_in), default=None)
-        return Claim(db, policy, lease, tx.now, [], clock, opens_in)
+    capacity = combined_capacity(tx.gates, tx)
+    if not (allowed := int(min(request.calls, capacity.calls))):
+        return Claim(db, policy, lease, tx.now, [], clock, capacity.opens_in)
 
-    admitted, set_aside, preparation, has_read_all = admit_due(tx, policy, allowed * size)
-    if preparation:
-        return Claim(db, policy, lease, tx.now, [], clock, preparation=preparation)
-    batches = _group(admitted, size)[:allowed]
-    calls = [[row.id for row in batch] for batch in batches]
-    if size > 1 and len(batches) == 1:
-        calls = [_with_followers(tx, policy, batches[0], size)]
+    admitted, set_aside, preparation, has_read_all = admit_due(tx, allowed, size)
+    batches = into_calls(admitted, size)
+    for gate in tx.gates:
+        batches = gate.trim(tx, batches)
+    calls = with_followers(tx, batches[:allowed], size)
     fitting = _within_bytes(db, calls, request.max_bytes)
-    started = _start(tx, policy, fitting)
-    is_short = len(started) < request.calls and (fitting != calls or (set_aside > 0 and not has_read_all))
-    return Claim(db, policy, lease, tx.now, started, clock, 0 if set_aside else None, was_cut_short=is_short)
+    started = _start(tx, fitting)
+    gates_have_more = sum(gate.finish(tx) for gate in tx.gates) > 0
+
+    claim = Claim(db, policy, lease, tx.now, started, clock, preparation=preparation)
+    claim.has_partitions, claim.counts_starts = tx.has_partitions, tx.counts_starts
+    if not preparation:
+        has_more = gates_have_more or fitting != calls or (set_aside > 0 and not has_read_all)
+        claim.was_cut_short = has_more and len(started) < request.calls
+        claim.try_again_in = 0 if set_aside or (gates_have_more and not started) else None
+    return claim
 
 
 def _overdue_messages(tx: ClaimTransaction, policy: DeliveryPolicy) -> list[TaskMessage]:
     overdue = [slot.ids for slot in tx.slots if slot.overdue] if policy.remote else []
     return messages.renew_overdue(tx.db, policy.subscriber.name, overdue, tx.request.lease, tx.now)
-
-
-def _with_followers(
-    tx: ClaimTransaction, policy: DeliveryPolicy, batch: list[Candidate], size: int
-) -> list[int]:
-    rows: list[Candidate | OrderedRow] = list(batch)
-    for gate in policy.gates:
-        rows += gate.followers(tx, batch, size - len(rows))
-    return [row.id for row in _group(rows, size)[0]]
 
 
 def _within_bytes(db: Backend, calls: list[list[int]], max_bytes: int) -> list[list[int]]:
@@ -167,37 +184,18 @@ def _within_bytes(db: Backend, calls: list[list[int]], max_bytes: int) -> list[l
     return [[id for id in call if id in kept] for call in calls if call[0] in kept]
 
 
-def _start(
-    tx: ClaimTransaction, policy: DeliveryPolicy, calls: list[list[int]]
-) -> list[list[ClaimedDelivery]]:
+def _start(tx: ClaimTransaction, calls: list[list[int]]) -> list[list[ClaimedDelivery]]:
     if not calls:
         return []
-    for gate in policy.gates:
+    for gate in tx.gates:
         gate.claimed(tx, calls)
-        if not policy.remote:
+        if not tx.remote:
             gate.started(tx.lock, len(calls))
     tx.lock.save_usage()
     ids = [id for call in calls for id in call]
     # A remote worker counts the start itself, when the message arrives.
-    count_start = tx.request.isolated and not policy.remote
+    count_start = tx.request.isolated and not tx.remote
     started = iter(transitions.start(tx.db, ids, tx.request.lease, tx.now, count_start=count_start))
-    if policy.remote:
+    if tx.remote:
         transitions.enqueue(tx.db, ids)
     return [[next(started) for _ in call] for call in calls]
-
-
-def _group(rows: Sequence[_Row], size: int) -> list[list[_Row]]:
-    """Cut rows into calls, none longer than `size` or than the `max_batch` of any of its rows."""
-    if size == 1:
-        return [[row] for row in rows]
-    calls: list[list[_Row]] = []
-    room: float = 0
-    for row in rows:
-        allowed = min(size, row.max_batch or math.inf)
-        if calls and len(calls[-1]) < min(room, allowed):
-            calls[-1].append(row)
-            room = min(room, allowed)
-        else:
-            calls.append([row])
-            room = allowed
-    return calls

@@ -7,19 +7,19 @@ import time
 from collections.abc import Sequence
 from datetime import datetime
 from functools import cached_property
-from typing import Any
 
 from django.db.models import QuerySet
 
 from django_domain_events import clocks
 from django_domain_events.backends.base import Backend
 from django_domain_events.models.bookkeeping import SubscriberState
+from django_domain_events.queue.usage import Usage, latest_state
 
 # The columns in which gates count what a subscriber has used.
 _USAGE_FIELDS = ("slots", "starts")
 
 
-class SubscriberLock:
+class SubscriberLock(Usage):
     """Held until the current transaction ends.
 
     It covers a row for each of the subscriber's names, so that code from before a rename takes turns with
@@ -27,23 +27,16 @@ class SubscriberLock:
     """
 
     def __init__(self, db: Backend, rows: Sequence[SubscriberState]) -> None:
+        super().__init__(latest_state(rows))
         self.db = db
         self.names = [row.name for row in rows]
-        self.state = latest_state(rows)
-        self._has_changed = False
 
     @cached_property
     def now(self) -> datetime:
-        """One moment for all that is decided under this lock."""
         return self.db.now()
 
-    def set_usage(self, **values: Any) -> None:
-        for name, value in values.items():
-            setattr(self.state, name, value)
-        self._has_changed = True
-
     def save_usage(self) -> None:
-        if self._has_changed:
+        if self.has_changed:
             usage = {name: getattr(self.state, name) for name in _USAGE_FIELDS}
             _states(self.db, self.names).update(**usage, revision=self.state.revision + 1)
 
@@ -69,11 +62,6 @@ def try_lock_subscriber(db: Backend, names: Sequence[str], seconds: float) -> Su
             return None
         time.sleep(0.002)
     return SubscriberLock(db, rows)
-
-
-def latest_state(rows: Sequence[SubscriberState]) -> SubscriberState:
-    """Of the rows of a subscriber's names, the one that was written last."""
-    return max(rows, key=lambda row: row.revision)
 
 
 def _states(db: Backend, names: Sequence[str]) -> QuerySet[SubscriberState]:

@@ -5,17 +5,21 @@ The rest of the engine asks the policy and never reads those options, so no two 
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache, partial
 from typing import Any
 
 from django_domain_events.declarations.subscribers.fingerprints import key_fingerprint
 from django_domain_events.declarations.subscribers.key_names import key_name
+from django_domain_events.declarations.subscribers.partitions import Partition
+from django_domain_events.declarations.subscribers.rates import read_rate
 from django_domain_events.declarations.subscribers.subscriber import Subscriber
 from django_domain_events.queue.gates.base import Gate
 from django_domain_events.queue.gates.concurrency import ConcurrencyGate
 from django_domain_events.queue.gates.dedupe import DedupeGate
 from django_domain_events.queue.gates.keys import KeyGate
 from django_domain_events.queue.gates.ordering import OrderingGate
+from django_domain_events.queue.gates.partition_limits import LimitGates
+from django_domain_events.queue.gates.partitions import PartitionGate
 from django_domain_events.queue.gates.pause import PauseGate
 from django_domain_events.queue.gates.rate import RateGate
 from django_domain_events.queue.gates.sequence import SequenceGate
@@ -40,6 +44,7 @@ class DeliveryPolicy:
     partition_of: Callable[[Any], str | None] | None
     #: Each tenant's deliveries are a partition.
     partitions_by_tenant: bool
+    partition_limits: LimitGates
     #: The most deliveries in one call.
     batch_size: int
     #: Its claims take the subscriber's lock and ask the gates.
@@ -84,6 +89,7 @@ def _compile(subscriber: Subscriber, remote: bool) -> DeliveryPolicy:
         key_source=next((gate.option.fingerprint for gate in gates if isinstance(gate, KeyGate)), None),
         partition_of=subscriber.partition_of if subscriber.partition_by else None,
         partitions_by_tenant=subscriber.partition is not None and subscriber.partition_by is None,
+        partition_limits=next(gate.limits for gate in gates if isinstance(gate, PartitionGate)),
         batch_size=subscriber.group_size if subscriber.batch else 1,
         needs_lock=any(gate.needs_lock for gate in gates),
         keeps_order=subscriber.ordered_by is not None,
@@ -102,6 +108,9 @@ def _gates(subscriber: Subscriber, remote: bool) -> Iterator[Gate]:
         yield ConcurrencyGate(subscriber.concurrency or MOST_REMOTE_CALLS)
     if subscriber.rate:
         yield RateGate(subscriber.rate)
+    declared = subscriber.partition or Partition()
+    has_limits = bool(declared.concurrency or declared.rate or declared.breaker)
+    yield PartitionGate(LimitGates(has_limits, lru_cache(partial(_partition_gates, declared, remote))))
     if subscriber.sequential:
         yield SequenceGate()
     if key := subscriber.ordered_by or subscriber.dedupe_by:
@@ -112,3 +121,18 @@ def _gates(subscriber: Subscriber, remote: bool) -> Iterator[Gate]:
             yield OrderingGate(allows_followers=not subscriber.dedupe_by)
         if subscriber.dedupe_by:
             yield DedupeGate(option.fingerprint, keeps_order=bool(subscriber.ordered_by))
+
+
+def _partition_gates(
+    declared: Partition, remote: bool, own_concurrency: int | None, own_rate: str | None
+) -> list[Gate]:
+    """The gates of one partition. The limits that an operator has set replace the declared ones."""
+    concurrency = own_concurrency or declared.concurrency
+    rate = read_rate(own_rate, "rate") if own_rate else declared.rate
+    gates: list[Gate] = [PauseGate()]
+    # A rate must know the calls in a remote runner's queue, which only the slots list.
+    if concurrency or (rate and remote):
+        gates.append(ConcurrencyGate(concurrency or MOST_REMOTE_CALLS))
+    if rate:
+        gates.append(RateGate(rate))
+    return gates

@@ -217,5 +217,7 @@ class EventLoopRunner(Runner):
         watch.clear()
         self._watchdog.watches.discard(watch)
         self._owners.pop(watch.task)
+        if claim.call_times:
+            claim.call_times.end(call)
         add_results(completer, claim, results)
         on_slot_freed(FreedSlot(claim, 1, claim.clock() - started))

@@ -10,7 +10,7 @@ from django.db import connections, transaction
 
 from django_domain_events import scope, threads
 from django_domain_events.backends.base import Backend
-from django_domain_events.backends.rows import ClaimRequest, Lease
+from django_domain_events.backends.rows import ClaimRequest, Lease, PartitionUse
 from django_domain_events.conf import get_settings
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.declarations.subscribers.subscriber import Subscriber
@@ -76,11 +76,8 @@ def run_due(
     runner, progress = InlineRunner(), True
     while progress:
         progress = False
-        for policy, name, isolated in _due_now(db, subscribers):
-            lease = runner.lease_for(policy)
-            claim = claim_due(
-                db, policy, ClaimRequest(name, lease, isolated=isolated, lock_wait=_LOCK_WAIT_SECONDS)
-            )
+        for policy, request in _due_now(db, subscribers, runner):
+            claim = claim_due(db, policy, request)
             progress |= bool(claim.calls) or claim.try_again_in == 0
             if claim.preparation:
                 progress |= claim.preparation()
@@ -127,10 +124,21 @@ def inline_context() -> Context:
     return context
 
 
-def _due_now(db: Backend, subscribers: Sequence[Subscriber]) -> Iterator[tuple[DeliveryPolicy, str, bool]]:
-    """The policy and stored name of all that have work, and whether that work is suspects."""
+def _due_now(
+    db: Backend, subscribers: Sequence[Subscriber], runner: InlineRunner
+) -> Iterator[tuple[DeliveryPolicy, ClaimRequest]]:
+    """A request for one call, for each stored name that has suspects due, and each that has other work."""
     for subscriber, work in poll(db, subscribers).items():
+        policy = policy_for(subscriber)
         for name in subscriber.names:
+            partitions = PartitionUse() if work.in_partitions.get(name, 1) <= 0 else None
             for isolated, due_in in ((True, work.suspects), (False, work.regular)):
                 if name in due_in and due_in[name] <= 0:
-                    yield policy_for(subscriber), name, isolated
+                    request = ClaimRequest(
+                        name,
+                        runner.lease_for(policy),
+                        isolated=isolated,
+                        lock_wait=_LOCK_WAIT_SECONDS,
+                        partitions=partitions,
+                    )
+                    yield policy, request

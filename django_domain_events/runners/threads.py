@@ -45,9 +45,8 @@ class _Job:
         self.claim, self.completer, self.on_slot_freed = claim, completer, on_slot_freed
         # Its thread pops from the left and `release_unstarted` from the right, so each call has one taker.
         self.unstarted = deque(claim.calls)
-        counted = claim.policy.counts_starts
         self.release_at = claim.clock() + (
-            _COUNTED_RELEASE_AFTER_SECONDS if counted else RELEASE_AFTER_SECONDS
+            _COUNTED_RELEASE_AFTER_SECONDS if claim.counts_starts else RELEASE_AFTER_SECONDS
         )
         self.calls_run = self.calls_raised = 0
 
@@ -118,7 +117,11 @@ class _HandlerThread:
                 break
             job.calls_run += 1
             attempt = Attempt(claim, call)
+            if claim.call_times:
+                claim.call_times.start(call)
             results = self._context.copy().run(execution.run, attempt, watch)
+            if claim.call_times:
+                claim.call_times.end(call)
             self.must_end = attempt.was_cut_short
             job.calls_raised += results[-1].error is not None
             add_results(job.completer, claim, results)

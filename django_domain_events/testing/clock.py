@@ -15,6 +15,7 @@ from django_domain_events.declarations.subscribers.subscriber import Subscriber
 from django_domain_events.models import Delivery, Event
 from django_domain_events.models.bookkeeping import ScheduleState, SubscriberState
 from django_domain_events.models.delivery import FailedAttempt
+from django_domain_events.models.partitions import PartitionState, PartitionWakeup
 from django_domain_events.publishing.ticks import publish_due_ticks
 from django_domain_events.queue import transitions
 from django_domain_events.queue.policy import policy_for
@@ -80,11 +81,12 @@ class SimulatedTime:
         self._states.filter(covered_until__lt=covered).update(covered_until=covered)
 
     def _backdate(self, step: timedelta) -> None:
-        for model in (Event, Delivery, FailedAttempt):
+        for model in (Event, Delivery, FailedAttempt, PartitionWakeup, PartitionState):
             names = [field.name for field in model._meta.fields if isinstance(field, DateTimeField)]
             earlier = {name: F(name) - step for name in names if name != "scheduled_for"}
             model._base_manager.using(self._db.alias).update(**earlier)
-        for state in SubscriberState.objects.using(self._db.alias).all():
+        alias = self._db.alias
+        for state in (*SubscriberState.objects.using(alias), *PartitionState.objects.using(alias)):
             if state.starts:
                 state.starts = [[at - step.total_seconds(), count] for at, count in state.starts]
                 state.save(update_fields=["starts"])

@@ -88,7 +88,7 @@ def test_an_expired_lease_makes_a_suspect_which_only_an_isolated_claim_takes(db)
     ids = ids_of(claim(db, token=1))
     backdate(seconds=31)
 
-    assert claim(db, token=2, rescue_expired=False)[::2] == ([], [])
+    assert claim(db, token=2, rescue_expired=False)[:3:2] == ([], [])
     taken = claim(db, token=2)
     assert (taken.deliveries, taken.expired) == ([], ids)
     transitions.rescue_expired(db, ids, taken.now)

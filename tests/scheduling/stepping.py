@@ -42,8 +42,12 @@ class HoldingRunner(Runner):
                 SimpleNamespace(claim=claim, calls=calls, completer=completer, free=on_slot_freed)
             )
 
-    def end(self, slot):
+    def end(self, slot, seconds=()):
+        """`seconds` says how long each of its calls has taken, for a claim that times them."""
         self.slots.remove(slot)
+        if times := slot.claim.call_times:
+            times.running.pop(slot.calls[0][0].id)
+            times.ended.extend(zip((call[0].partition_key for call in slot.calls), seconds, strict=False))
         for call in slot.calls:
             slot.completer.add(slot.claim, Attempt(slot.claim, call).conclude(self.error))
         raised = len(slot.calls) if self.error else 0

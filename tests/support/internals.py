@@ -3,11 +3,12 @@
 from datetime import timedelta
 
 from django_domain_events.backends import database
-from django_domain_events.backends.rows import ClaimRequest, Lease
+from django_domain_events.backends.rows import ClaimRequest, Lease, PartitionUse
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.declarations.subscribers.options import _READERS
 from django_domain_events.handling.attempt import Attempt
 from django_domain_events.handling.completer import Completer
+from django_domain_events.models.partitions import PartitionTurn, PartitionWakeup
 from django_domain_events.queue import transitions
 from django_domain_events.queue.claims import claim_due, claim_enqueued
 from django_domain_events.queue.leases import LeaseIssuer
@@ -23,7 +24,16 @@ from django_domain_events.testing.clock import SimulatedTime
 def claim(name, *, token=7, seconds=30, remote=False, **request):
     """Claim a subscriber's next call, as a worker would."""
     policy = policy_for(get_registry().subscriber(name), remote=remote)
+    request = {"partitions": _partition_use(name), **request}
     return claim_due(database(), policy, ClaimRequest(name, Lease(token, seconds), **request))
+
+
+def _partition_use(name):
+    """As a worker would say, if it has ever seen this subscriber's partitions."""
+    has_any = any(
+        model.objects.filter(subscriber=name).exists() for model in (PartitionWakeup, PartitionTurn)
+    )
+    return PartitionUse() if has_any else None
 
 
 def run(claim):
@@ -62,7 +72,7 @@ def claim_as_worker(name, *, remote, isolated, **request):
     """`claim`, with a token of its own and a lease as long as a worker would ask for."""
     policy = policy_for(get_registry().subscriber(name), remote=remote)
     lease = LeaseIssuer().issue(0 if remote else policy.unrenewed_seconds(may_block_heartbeat=isolated))
-    request = ClaimRequest(name, lease, isolated=isolated, **request)
+    request = ClaimRequest(name, lease, isolated=isolated, **{"partitions": _partition_use(name), **request})
     claim = claim_due(database(), policy, request)
     if claim.preparation:
         assert claim.preparation()

@@ -168,7 +168,7 @@ class Dispatcher:
         for _ in range(len(self._notified)):
             load = self._loads_by_name.get(name := self._notified.popleft())
             if load and not load.paused and self._is_mine(load.policy.subscriber):
-                load.due_at[name] = min(now, load.due_at.get(name, now))
+                load.note_news(name, now)
         self._should_poll = True
 
     def _poll_interval(self) -> float:
@@ -212,6 +212,8 @@ class Dispatcher:
             load, due_in = self._loads[subscriber], work.suspects if self._isolated else work.regular
             load.paused = work.paused
             load.due_at = {name: now + wait for name, wait in due_in.items() if self._is_mine(subscriber)}
+            in_partitions = work.in_partitions.values() if load.due_at and not self._isolated else ()
+            load.partitions.due_at = now + min(in_partitions, default=math.inf)
             load.had_caught_up |= not load.is_due(now)
         self.suspects = {
             subscriber.name: started
@@ -247,7 +249,7 @@ class Dispatcher:
         """A quarantined subscriber belongs to a quarantine worker, and any suspect to an isolated one."""
         return self._isolated or (subscriber.name in self.quarantined) == (self._role is Role.QUARANTINE)
 
-    def _claim(self, runner: Runner, load: SubscriberLoad, calls: int) -> None:
+    def _claim(self, runner: Runner, load: SubscriberLoad, calls: int, is_spare: bool) -> None:
         name = min(load.due_at, key=load.due_at.__getitem__)
         self._show_busy()
         started = self._clock()
@@ -260,6 +262,7 @@ class Dispatcher:
             isolated=self._isolated,
             rescue_expired=not self._outages.recently_failed() and self._completer.leases_are_fresh(),
             resume_after=load.prefetch.pop_cursor(name, started),
+            partitions=load.partition_use(started, is_spare=is_spare),
         )
         try:
             claim = claim_due(self._db, load.policy, request, self._clock)
@@ -269,6 +272,7 @@ class Dispatcher:
             raise
         finally:
             load.charge(self._clock() - started)
+        load.partitions.claimed(claim, self._clock(), concurrent=runner.concurrent)
         has_more = len(claim.calls) >= request.calls or claim.was_cut_short
         load.claim_errors, load.had_caught_up = 0, not has_more and claim.try_again_in != 0
         if has_more:

@@ -2,6 +2,7 @@
 
 Two rules keep a subscriber from waiting for the others. One that has nothing running gets a spare slot when
 slow calls hold the runner's own. And one that has just got work shares every other turn only with its like.
+A partition that has nothing running gets a spare slot in the same way. Only a claim can tell if there is one.
 
 Nothing here reads a clock or the database. It belongs to the dispatcher's thread.
 """
@@ -16,6 +17,8 @@ from django_domain_events.runners.base import Runner
 class Turn(NamedTuple):
     load: SubscriberLoad
     calls: int
+    #: The slot is beyond the runner's capacity.
+    is_spare: bool
 
 
 class FairScheduler:
@@ -40,14 +43,14 @@ class FairScheduler:
         if taken >= self._most_slots or not self.runner.is_responsive():
             return None
         ready = [load for load in self.loads if load.is_ready(now)]
-        if (free := self.runner.capacity - taken) <= 0:
+        if is_spare := (free := self.runner.capacity - taken) <= 0:
             ready, free = self._entitled_to_a_spare(ready, busy, now), 1
         if not ready:
             return None
         chosen = self._choose(ready, now)
         if not self.runner.concurrent:
-            return Turn(chosen, chosen.prefetch.calls_per_claim)
-        return Turn(chosen, math.ceil(free * chosen.weight / sum(load.weight for load in ready)))
+            return Turn(chosen, chosen.prefetch.calls_per_claim, is_spare)
+        return Turn(chosen, math.ceil(free * chosen.weight / sum(load.weight for load in ready)), is_spare)
 
     def _entitled_to_a_spare(
         self, ready: list[SubscriberLoad], busy: list[SubscriberLoad], now: float
@@ -57,7 +60,17 @@ class FairScheduler:
         New work gets one spare slot even then, since it is usually a single event that someone waits for.
         """
         room = self.runner.capacity - sum(load.quick_slots(now) for load in busy)
-        return [load for load in ready if not load.slots and (room > 0 or (room == 0 and load.had_caught_up))]
+        # One subscriber's partitions must not take the spare slots that other subscribers may need.
+        reserved = min(len(self.loads) - len(busy), (self._most_slots - self.runner.capacity) // 2)
+        partitions_may = sum(load.slots for load in busy) < self._most_slots - reserved
+
+        def is_entitled(load: SubscriberLoad) -> bool:
+            if load.slots and not (partitions_may and load.partitions.is_in_use(now)):
+                return False
+            is_new_work = load.partitions.has_news if load.slots else load.had_caught_up
+            return room > 0 or (room == 0 and is_new_work)
+
+        return [load for load in ready if is_entitled(load)]
 
     def _choose(self, ready: list[SubscriberLoad], now: float) -> SubscriberLoad:
         for load in ready:

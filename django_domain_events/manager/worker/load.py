@@ -3,7 +3,9 @@
 import math
 from dataclasses import dataclass
 
+from django_domain_events.backends.rows import PartitionUse
 from django_domain_events.manager.worker.budget import Budget
+from django_domain_events.manager.worker.partition_load import PartitionLoad
 from django_domain_events.manager.worker.prefetch import Prefetch
 from django_domain_events.models.bookkeeping import Wait
 from django_domain_events.queue.claims import Claim
@@ -37,6 +39,7 @@ class SubscriberLoad:
     def __init__(self, policy: DeliveryPolicy, budget: Budget) -> None:
         self.policy, self.weight = policy, policy.subscriber.weight
         self.prefetch = Prefetch(policy)
+        self.partitions = PartitionLoad()
         #: When each of its stored names next has work, as far as is known.
         self.due_at: dict[str, float] = {}
         self.paused = False
@@ -58,6 +61,22 @@ class SubscriberLoad:
     def bytes_to_claim(self) -> int:
         return self._budget.bytes_to_claim(self.policy.subscriber, self.prefetch.most_unacknowledged)
 
+    def partition_use(self, now: float, *, is_spare: bool) -> PartitionUse | None:
+        """For its next claim. None while it has nothing in partitions."""
+        if not self.partitions.is_in_use(now):
+            return None
+        only_idle = is_spare and self.slots > 0
+        untimed = sum(running.slots for claim, running in self._running.items() if not claim.call_times)
+        return self.partitions.use(now, untimed, self.prefetch.seconds_per_call, only_idle=only_idle)
+
+    def note_news(self, name: str, now: float) -> None:
+        """A publisher has told of new work under this name."""
+        self.due_at[name] = min(now, self.due_at.get(name, now))
+        if self.partitions.is_in_use(now):
+            # The partitions that made its last claim find nothing need not be the one that has work now.
+            self.partitions.has_news = True
+            self.end_back_off()
+
     def ready_at(self) -> float:
         """When it is next worth claiming."""
         if self.is_preparing or not self.bytes_to_claim():
@@ -75,6 +94,9 @@ class SubscriberLoad:
 
     def has_work_within(self, seconds: float, now: float) -> bool:
         """Whether something is due, and no gate keeps it waiting for longer than `seconds`."""
+        if self.policy.counts_starts and self.partitions.due_at < now + seconds:
+            # A partition that waits for its rate looks like one whose deliveries are not due yet.
+            return True
         return self.is_due(now) and (self._not_before < now + seconds or self.claim_errors > 0)
 
     def virtual_runtime(self, now: float) -> float:
@@ -142,6 +164,7 @@ class SubscriberLoad:
         self.active_at = now
         if not running.slots:
             del self._running[slot.claim]
+        self.partitions.freed(slot.claim, is_last=not running.slots)
         self.charge(slot.seconds - running.expected_seconds)
         if slot.calls_run:
             self.prefetch.ran(slot.calls_run, slot.calls_raised, slot.seconds)

@@ -10,6 +10,7 @@ from django_domain_events.models.bookkeeping import SubscriberState
 from django_domain_events.queue.locks import SubscriberLock
 from django_domain_events.queue.order import OrderedRow
 from django_domain_events.queue.slots import Slot, occupied_slots
+from django_domain_events.queue.usage import Usage
 
 #: Work that runs the project's code, and so is done after the claim, away from any thread that subscribers
 #: share. Returns False if it could not be finished, and should be tried again a little later.
@@ -19,18 +20,36 @@ Preparation: TypeAlias = Callable[[], bool]
 MOST_SET_ASIDE = 500
 
 
-class ClaimTransaction:
+class LimitScope:
+    """What a limit counts for in one claim: a whole subscriber, or one of its partitions."""
+
+    #: The calls that are under way in it.
+    slots: list[Slot]
+
+    def __init__(self, usage: Usage, request: ClaimRequest, *, remote: bool) -> None:
+        self.usage, self.request, self.remote = usage, request, remote
+        self.state, self.now = usage.state, usage.now
+
+
+class ClaimTransaction(LimitScope):
     """One claim, from taking the subscriber's lock to the commit."""
 
-    def __init__(self, lock: SubscriberLock, request: ClaimRequest, *, remote: bool) -> None:
-        self.lock, self.request, self.remote = lock, request, remote
-        self.db, self.names, self.state, self.now = lock.db, lock.names, lock.state, lock.now
+    def __init__(
+        self, lock: SubscriberLock, request: ClaimRequest, gates: Sequence["Gate"], *, remote: bool
+    ) -> None:
+        super().__init__(lock, request, remote=remote)
+        self.lock, self.db, self.names = lock, lock.db, lock.names
         #: The rows are now the newest due ones, and the gates have not seen all those before them.
         self.is_overtaking = False
+        #: The rows come from partitions, and so not in one order of time.
+        self.has_partitions = False
+        #: A gate has counted this claim's calls as started.
+        self.counts_starts = any(gate.counts_starts for gate in gates)
+        self.gates = [gate.for_claim(self) for gate in gates]
 
     @cached_property
-    def slots(self) -> list[Slot]:
-        return occupied_slots(self.lock, self.request, remote=self.remote)
+    def slots(self) -> list[Slot]:  # type: ignore[override]
+        return occupied_slots(self.lock, [self.state], self.request, remote=self.remote)[0]
 
 
 class Capacity(NamedTuple):
@@ -67,9 +86,17 @@ class Gate:
     def plan(self, delivery: NewDelivery, position: int) -> None:
         """Mark a new delivery. `position` is the next free one in its event's sequence."""
 
-    def capacity(self, tx: ClaimTransaction) -> Capacity:
+    def for_claim(self, tx: ClaimTransaction) -> "Gate":
+        """A gate that must remember something from one step of a claim to the next returns a new object."""
+        return self
+
+    def capacity(self, scope: LimitScope) -> Capacity:
         """How many calls may be claimed now."""
         return Capacity()
+
+    def supply(self, tx: ClaimTransaction, due: list[Candidate], calls: int, limit: int) -> list[Candidate]:
+        """The locked rows to consider for that many calls, given the first `limit` of the due index."""
+        return due
 
     def admit(self, tx: ClaimTransaction, rows: list[Candidate]) -> Admission:
         """Which of these locked, due rows may start. Move the others out of the way of later claims."""
@@ -79,15 +106,23 @@ class Gate:
         """What must be done before admitted rows may start ahead of due ones that no gate has seen."""
         return None
 
+    def trim(self, tx: ClaimTransaction, calls: list[list[Candidate]]) -> list[list[Candidate]]:
+        """Which of the calls that the admitted rows make may start, and in what order."""
+        return calls
+
     def followers(self, tx: ClaimTransaction, batch: Sequence[Candidate], room: int) -> list[OrderedRow]:
         """Up to `room` more deliveries, locked, that may run in the same call as this admitted batch."""
         return []
 
-    def claimed(self, tx: ClaimTransaction, calls: Sequence[Sequence[int]]) -> None:
+    def claimed(self, scope: LimitScope, calls: Sequence[Sequence[int]]) -> None:
         """These calls, each a list of delivery ids, have been claimed."""
 
-    def started(self, lock: SubscriberLock, calls: int) -> None:
+    def started(self, usage: Usage, calls: int) -> None:
         """That many calls start now: at the claim, or on a remote runner when their message arrives."""
+
+    def finish(self, tx: ClaimTransaction) -> bool:
+        """The claim is about to commit, with calls or without. Returns True if the next may find more."""
+        return False
 
     def is_saturated(self, state: SubscriberState | None, *, is_working: bool, since: float) -> bool:
         """For the status pages: whether the subscriber's backlog waits for this gate, and so is not overdue.
@@ -99,3 +134,10 @@ class Gate:
     def opens_at(self, state: SubscriberState) -> list[float]:
         """For `drain(advance=)`: the epoch times at which this gate will allow more."""
         return []
+
+
+def combined_capacity(gates: Sequence[Gate], scope: LimitScope) -> Capacity:
+    """What all of these gates allow."""
+    capacities = [gate.capacity(scope) for gate in gates]
+    opens_in = max((each.opens_in for each in capacities if each.opens_in), default=None)
+    return Capacity(min(each.calls for each in capacities), opens_in)

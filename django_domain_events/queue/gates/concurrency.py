@@ -1,7 +1,7 @@
 from collections.abc import Sequence
 
 from django_domain_events.models.bookkeeping import SubscriberState
-from django_domain_events.queue.gates.base import Capacity, ClaimTransaction, Gate
+from django_domain_events.queue.gates.base import Capacity, Gate, LimitScope
 
 
 class ConcurrencyGate(Gate):
@@ -12,14 +12,14 @@ class ConcurrencyGate(Gate):
     def __init__(self, limit: int) -> None:
         self._limit = limit
 
-    def capacity(self, tx: ClaimTransaction) -> Capacity:
-        free = max(self._limit - len(tx.slots), 0)
+    def capacity(self, scope: LimitScope) -> Capacity:
+        free = max(self._limit - len(scope.slots), 0)
         # Calls that one thread runs in turn share a slot, so one free slot is enough for any number.
-        return Capacity(free) if tx.request.concurrent or not free else Capacity()
+        return Capacity(free) if scope.request.concurrent or not free else Capacity()
 
-    def claimed(self, tx: ClaimTransaction, calls: Sequence[Sequence[int]]) -> None:
-        new = map(list, calls) if tx.request.concurrent else [[id for call in calls for id in call]]
-        tx.lock.set_usage(slots=[*(slot.ids for slot in tx.slots), *new])
+    def claimed(self, scope: LimitScope, calls: Sequence[Sequence[int]]) -> None:
+        new = map(list, calls) if scope.request.concurrent else [[id for call in calls for id in call]]
+        scope.usage.set_usage(slots=[*(slot.ids for slot in scope.slots), *new])
 
     def is_saturated(self, state: SubscriberState | None, *, is_working: bool, since: float) -> bool:
         return is_working

@@ -25,6 +25,8 @@ class KeyGate(Gate):
         self.option = option
         # When this process last knew of no outdated delivery, by database alias. It only saves searches.
         self._searched_at: dict[str, datetime] = {}
+        # The aliases in which this process has searched all deliveries once.
+        self._searched_whole: set[str] = set()
 
     def plan(self, delivery: NewDelivery, position: int) -> None:
         delivery.key_source, delivery.replaceable = self.option.fingerprint, self.option.deduplicates
@@ -36,18 +38,25 @@ class KeyGate(Gate):
         return Admission(current, len(rows) - len(current))
 
     def before_overtaking(self, tx: ClaimTransaction) -> Preparation | None:
-        unseen = self.option.outdated(tx.db)._in_due_index().filter(due_at__lte=tx.now)
-        return partial(self._rekey, tx.db) if unseen.count() else None
+        rows = self.option.outdated(tx.db)
+        unseen = rows._in_due_index().filter(due_at__lte=tx.now).count()
+        if tx.has_partitions:
+            unseen += rows._in_partitions().filter(ready_at__lte=tx.now).count()
+        return partial(self._rekey, tx.db) if unseen else None
 
     def _rekey(self, db: Backend) -> bool:
         if is_complete := rekey_outdated(db, self.option):
             self._searched_at[db.alias] = db.now()
+            self._searched_whole.add(db.alias)
         else:
             self._searched_at.pop(db.alias, None)
         return is_complete
 
     def _finds_outdated_elsewhere(self, tx: ClaimTransaction) -> bool:
         """Claims meet deliveries in the order of publishing, except those that were tried or blocked."""
+        if tx.has_partitions and tx.db.alias not in self._searched_whole:
+            # If `by` has changed along with the key, the earlier deliveries of a key are in any partition.
+            return True
         searched_at = self._searched_at.get(tx.db.alias)
         if searched_at and abs(tx.now - searched_at) < _SEARCH_INTERVAL:
             return False
@@ -69,5 +78,12 @@ class KeyGate(Gate):
     def _finds_outdated_due(self, tx: ClaimTransaction, name: str) -> bool:
         """A claim would miss a delivery under an alias, or a retried one that is due after later events."""
         due = tx.db.deliveries.filter(subscriber=name, suspect=False, due_at__isnull=False)
-        sources = due.order_by("due_at", "id").values_list("key_source", flat=True)[:_DUE_ROWS_SEARCHED]
-        return any(source != self.option.fingerprint for source in sources)
+        samples = [due.order_by("due_at", "id")]
+        if tx.has_partitions:
+            ready = tx.db.deliveries.filter(subscriber=name)._in_partitions()
+            samples.append(ready.order_by("partition_key", "ready_at", "id"))
+        return any(
+            source != self.option.fingerprint
+            for sample in samples
+            for source in sample.values_list("key_source", flat=True)[:_DUE_ROWS_SEARCHED]
+        )

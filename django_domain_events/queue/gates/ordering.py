@@ -1,6 +1,6 @@
 from collections.abc import Sequence
 
-from django.db.models import OuterRef, Subquery
+from django.db.models import Exists, OuterRef, Subquery
 
 from django_domain_events.backends.rows import Candidate
 from django_domain_events.models.delivery import WAITING
@@ -38,7 +38,8 @@ class OrderingGate(Gate):
                 continue
             rows = order.first_of_key(tx.db, tx.names, head.key, room - len(found) + 1)[1:]
             waiting = tx.db.deliveries.filter(id__in=[row.id for row in rows], status__in=WAITING)
-            locked = transitions.lock(waiting)
+            same_context = tx.db.events.filter(id=OuterRef("event_id"), context_key=head.context_key)
+            locked = transitions.lock(waiting.filter(Exists(same_context)))
             for row in rows:
                 # A row that is not blocked has not been through the gates, and must not overtake others.
                 if (

@@ -2,7 +2,7 @@ from collections.abc import Sequence
 
 from django_domain_events.backends.base import Backend
 from django_domain_events.models.bookkeeping import SubscriberState
-from django_domain_events.queue.gates.base import Capacity, ClaimTransaction, Gate
+from django_domain_events.queue.gates.base import Capacity, Gate, LimitScope
 
 
 class PauseGate(Gate):
@@ -14,8 +14,8 @@ class PauseGate(Gate):
 
     needs_lock = False
 
-    def capacity(self, tx: ClaimTransaction) -> Capacity:
-        return Capacity(0) if tx.state.paused else Capacity()
+    def capacity(self, scope: LimitScope) -> Capacity:
+        return Capacity(0) if scope.state.paused else Capacity()
 
 
 def is_paused(db: Backend, names: Sequence[str]) -> bool:

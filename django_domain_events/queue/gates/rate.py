@@ -2,8 +2,8 @@ import math
 
 from django_domain_events.declarations.subscribers.rates import Rate
 from django_domain_events.models.bookkeeping import SubscriberState
-from django_domain_events.queue.gates.base import Capacity, ClaimTransaction, Gate
-from django_domain_events.queue.locks import SubscriberLock
+from django_domain_events.queue.gates.base import Capacity, Gate, LimitScope
+from django_domain_events.queue.usage import Usage
 
 # Starts are counted in this many steps of the rate's period, which bounds the length of the stored list.
 _STEPS = 200
@@ -12,7 +12,7 @@ _STEPS = 200
 class RateGate(Gate):
     """Keeps the calls that start within any one period, on all managers together, within a count.
 
-    The lock's row lists them as [epoch seconds, count].
+    The state lists them as [epoch seconds, count].
     """
 
     counts_starts = True
@@ -21,24 +21,24 @@ class RateGate(Gate):
         self._count, self._seconds = rate.count, rate.seconds
         self.starts_per_second = rate.count / rate.seconds
 
-    def capacity(self, tx: ClaimTransaction) -> Capacity:
-        starts = self._recent_starts(tx.lock)
+    def capacity(self, scope: LimitScope) -> Capacity:
+        starts = self._recent_starts(scope.usage)
         left = self._count - sum(count for _, count in starts)
         if left <= 0:
-            return Capacity(0, starts[0][0] + self._seconds - tx.now.timestamp())
+            return Capacity(0, starts[0][0] + self._seconds - scope.now.timestamp())
         # A call in a remote runner's queue is counted only when it starts, so a start is kept free for it.
-        reserved = sum(slot.enqueued for slot in tx.slots) if tx.remote else 0
+        reserved = sum(slot.enqueued for slot in scope.slots) if scope.remote else 0
         return Capacity(max(left - reserved, 0))
 
-    def started(self, lock: SubscriberLock, calls: int) -> None:
-        starts, step = self._recent_starts(lock), self._seconds / _STEPS
+    def started(self, usage: Usage, calls: int) -> None:
+        starts, step = self._recent_starts(usage), self._seconds / _STEPS
         # A handler starts a moment after its claim. Counting it late, not early, keeps the rate true.
-        counted_at = math.ceil((lock.now.timestamp() + min(0.1, self._seconds / 10)) / step) * step
+        counted_at = math.ceil((usage.now.timestamp() + min(0.1, self._seconds / 10)) / step) * step
         if starts and starts[-1][0] >= counted_at:
             starts[-1][1] += calls
         else:
             starts.append([counted_at, calls])
-        lock.set_usage(starts=starts)
+        usage.set_usage(starts=starts)
 
     def is_saturated(self, state: SubscriberState | None, *, is_working: bool, since: float) -> bool:
         if state is None or sum(count for _, count in state.starts) * 2 < self._count:
@@ -48,6 +48,6 @@ class RateGate(Gate):
     def opens_at(self, state: SubscriberState) -> list[float]:
         return [counted_at + self._seconds for counted_at, _ in state.starts]
 
-    def _recent_starts(self, lock: SubscriberLock) -> list[list[float]]:
-        oldest = lock.now.timestamp() - self._seconds
-        return [start for start in lock.state.starts if start[0] > oldest]
+    def _recent_starts(self, usage: Usage) -> list[list[float]]:
+        oldest = usage.now.timestamp() - self._seconds
+        return [start for start in usage.state.starts if start[0] > oldest]

@@ -1,15 +1,17 @@
-"""Deliveries that wait for another, or that stand for others."""
+"""Deliveries that wait for another or for their partition's turn, or that stand for others."""
 
 from collections.abc import Sequence
 from datetime import datetime
 from typing import NamedTuple
 from uuid import UUID
 
-from django.db.models import Case, F, QuerySet, Value, When
+from django.db.models import BigIntegerField, Case, F, QuerySet, Value, When
+from django.db.models.functions import Coalesce
 
 from django_domain_events.backends.base import Backend, chunks
 from django_domain_events.models import Delivery
 from django_domain_events.models.delivery import OrderState, Status
+from django_domain_events.models.partitions import SHARED_PARTITION
 from django_domain_events.queue import order
 from django_domain_events.queue.erasure import drop_erased_keys
 
@@ -31,6 +33,25 @@ class Survivor(NamedTuple):
 def lock(rows: QuerySet[Delivery], *, wait: bool = False) -> list[int]:
     """Lock these rows, in the order of their ids, and return the ids. Skips locked ones unless `wait`."""
     return list(rows.select_for_update(skip_locked=not wait).order_by("id").values_list("id", flat=True))
+
+
+def lock_with_partitions(rows: QuerySet[Delivery]) -> dict[int, int | None]:
+    """Like `lock` with `wait`, but returns the partition key of each id too."""
+    return dict(rows.select_for_update().order_by("id").values_list("id", "partition_key"))
+
+
+def enter_partitions(db: Backend, ids: Sequence[int]) -> None:
+    """Move waiting deliveries from the due index into their partitions. The caller gives those a turn."""
+    for chunk in chunks(ids):
+        key = Coalesce("partition_key", Value(SHARED_PARTITION), output_field=BigIntegerField())
+        # MySQL assigns from left to right, so `ready_at` must come before `due_at`.
+        db.deliveries.filter(id__in=chunk).update(partition_key=key, ready_at=F("due_at"), due_at=None)
+
+
+def leave_partitions(db: Backend, ids: Sequence[int]) -> None:
+    """Undo `enter_partitions`."""
+    for chunk in chunks(ids):
+        db.deliveries.filter(id__in=chunk).update(due_at=F("ready_at"), ready_at=None)
 
 
 def block(db: Backend, ids: Sequence[int]) -> None:

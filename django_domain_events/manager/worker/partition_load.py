@@ -1,0 +1,72 @@
+"""What one subscriber's partitions have running in a worker. It belongs to the dispatcher's thread."""
+
+import math
+from collections import Counter
+from itertools import islice
+
+from django_domain_events.backends.rows import PartitionUse
+from django_domain_events.models.partitions import SHARED_PARTITION
+from django_domain_events.queue.claims import Claim
+from django_domain_events.queue.partitions.call_times import CallTimes
+
+# After a claim has met partitions, claims look for them for this long without waiting for a poll to find any.
+_EXPECTED_SECONDS = 60
+_MOST_REMEMBERED = 20_000
+# When a call has kept other partitions' calls waiting on its thread for 0.25 s, claims hold one partition
+# each for the next 5 s. More partitions may have turned slow.
+_HOLD_UP_SECONDS, _UNMIXED_SECONDS = 0.25, 5
+
+
+class PartitionLoad:
+    def __init__(self) -> None:
+        #: When a partition next has work, as the last poll found.
+        self.due_at = math.inf
+        #: A publisher has told of new work since the last claim.
+        self.has_news = False
+        self._expected_until = self._unmixed_until = -math.inf
+        self._seconds_per_call: dict[int, float] = {}
+        # The running claims that have partitions, and whether one thread has several partitions' calls.
+        self._running: dict[Claim, bool] = {}
+
+    def is_in_use(self, now: float) -> bool:
+        return self.due_at <= now or now < self._expected_until
+
+    def use(self, now: float, untimed_slots: int, usual_seconds: float, *, only_idle: bool) -> PartitionUse:
+        """For the next claim. `untimed_slots` have claims from before any partition was met."""
+        running: Counter[int] = Counter()
+        for claim, is_mixed in self._running.items():
+            for key, started in list(claim.call_times.running.values()) if claim.call_times else ():
+                running[key] += 1
+                if (seconds := now - started) > self._seconds_per_call.get(key, usual_seconds):
+                    self._seconds_per_call[key] = seconds
+                if is_mixed and seconds > _HOLD_UP_SECONDS:
+                    self._unmixed_until = max(self._unmixed_until, started + _UNMIXED_SECONDS)
+        if untimed_slots:
+            running[SHARED_PARTITION] += untimed_slots
+        may_mix = now >= self._unmixed_until
+        return PartitionUse(running, self._seconds_per_call, usual_seconds, only_idle, may_mix)
+
+    def claimed(self, claim: Claim, now: float, *, concurrent: bool) -> None:
+        self.has_news = False
+        if claim.has_partitions:
+            self._expected_until = now + _EXPECTED_SECONDS
+        if claim.calls and self.is_in_use(now) and not claim.policy.remote:
+            times = claim.call_times = CallTimes(claim.clock)
+            # The runner takes a moment to start them, and the next claim may come sooner.
+            for call in claim.calls if concurrent else claim.calls[:1]:
+                times.start(call)
+            first, last = claim.calls[0][0], claim.calls[-1][0]
+            self._running[claim] = not concurrent and first.partition_key != last.partition_key
+
+    def freed(self, claim: Claim, *, is_last: bool) -> None:
+        if claim.call_times is None:
+            return
+        known, ended = self._seconds_per_call, claim.call_times.ended
+        for _ in range(len(ended)):
+            key, seconds = ended.popleft()
+            # Popped, so that the partitions which ran longest ago are the first to be forgotten.
+            known[key] = (known.pop(key, seconds) + seconds) / 2
+        if len(known) > _MOST_REMEMBERED:
+            self._seconds_per_call = dict(islice(known.items(), len(known) // 2, None))
+        if is_last:
+            del self._running[claim]

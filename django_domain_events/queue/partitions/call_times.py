@@ -1,0 +1,25 @@
+"""Tells a worker's dispatcher which partitions a claim is running now, and how long their calls took."""
+
+from collections import deque
+from collections.abc import Callable, Sequence
+
+from django_domain_events.backends.rows import ClaimedDelivery
+from django_domain_events.models.partitions import SHARED_PARTITION
+
+
+class CallTimes:
+    """The runner calls `start` and `end`. The dispatcher copies `running`, and pops from `ended`."""
+
+    def __init__(self, clock: Callable[[], float]) -> None:
+        self._clock = clock
+        #: The partition and the start of each running call, by its first delivery.
+        self.running: dict[int, tuple[int, float]] = {}
+        #: The partition and the seconds of each call that has ended.
+        self.ended: deque[tuple[int, float]] = deque()
+
+    def start(self, call: Sequence[ClaimedDelivery]) -> None:
+        self.running[call[0].id] = (call[0].partition_key or SHARED_PARTITION, self._clock())
+
+    def end(self, call: Sequence[ClaimedDelivery]) -> None:
+        key, started = self.running.pop(call[0].id)
+        self.ended.append((key, self._clock() - started))

@@ -1,0 +1,85 @@
+"""The queue of partitions that have due deliveries. The one that has run for the least time is first.
+
+A claim reads the front of it, adds the partitions whose wake-ups are due, and writes back those that still
+have work. So its cost depends neither on a backlog, nor on partitions that are idle or held.
+"""
+
+from collections.abc import Callable, Collection, Iterable
+from datetime import datetime
+
+from django_domain_events.backends.base import Backend, id_list
+from django_domain_events.backends.rows import TURNS, WAKEUPS
+
+# One claim reads wake-ups in pages, until it has this many partitions or has read the most.
+_PAGE, _MOST_WAKEUPS = 500, 4000
+# Of a pile of wake-ups, the newest are read too, so that a new event need not wait until the pile is gone.
+_NEWEST_WAKEUPS = 50
+
+
+class TurnQueue:
+    """One claim's view of the queue of one stored name. Use it under the subscriber's lock."""
+
+    def __init__(self, db: Backend, name: str, now: datetime, front: int) -> None:
+        """Reads the first `front` partitions."""
+        self._db, self._name, self._now = db, name, now
+        # The row's id and the stored runtime, by partition.
+        self._stored: dict[int, tuple[int, float]] = {}
+        #: The virtual runtime of each partition that this claim knows to have work.
+        self.runtimes: dict[int, float] = {}
+        self._read_turns(f"ORDER BY virtual_runtime, id LIMIT {front:d}")
+        self._has_read_all_turns = len(self._stored) < front
+        self._has_read_all_wakeups = True
+        self._least_runtime = min(self.runtimes.values(), default=0.0)
+
+    @property
+    def has_unread(self) -> bool:
+        return not (self._has_read_all_turns and self._has_read_all_wakeups)
+
+    def take_wakeups(self) -> list[int]:
+        """Delete wake-ups that are due, and return their partitions, the longest due first."""
+        wakeups = self._read_wakeups(_PAGE)
+        if len(wakeups) == _PAGE and len(set(wakeups.values())) < _PAGE // 10:
+            wakeups = self._read_wakeups(_MOST_WAKEUPS)
+        if len(wakeups) in (_PAGE, _MOST_WAKEUPS):
+            self._has_read_all_wakeups = False
+            wakeups |= self._read_wakeups(_NEWEST_WAKEUPS, "DESC")
+        self._db.delete_rows(WAKEUPS, list(wakeups))
+        return list(dict.fromkeys(wakeups.values()))
+
+    def join(self, keys: Iterable[int], handicap: Callable[[int], float]) -> None:
+        """Add the partitions that are not in the queue, each `handicap(key)` seconds behind the first.
+
+        They start near the first, since time that a partition did not use while idle is not saved up.
+        """
+        new = [key for key in keys if key not in self.runtimes]
+        if new and not self._has_read_all_turns:
+            self._read_turns(f"AND partition_key IN ({id_list(new)})")
+        for key in new:
+            if key not in self.runtimes:
+                self.runtimes[key] = self._least_runtime + handicap(key)
+
+    def in_order(self) -> list[int]:
+        return sorted(self.runtimes, key=self.runtimes.__getitem__)
+
+    def remove(self, keys: Collection[int]) -> None:
+        for key in keys:
+            del self.runtimes[key]
+
+    def save(self) -> None:
+        """A changed row is inserted anew, so that of two partitions with equal runtimes it comes later."""
+        kept = {key for key, (_, runtime) in self._stored.items() if self.runtimes.get(key) == runtime}
+        self._db.delete_rows(TURNS, [id for key, (id, _) in self._stored.items() if key not in kept])
+        rows = [(self._name, key, runtime) for key, runtime in self.runtimes.items() if key not in kept]
+        self._db.insert_rows(TURNS, ("subscriber", "partition_key", "virtual_runtime"), rows)
+
+    def _read_turns(self, rest: str) -> None:
+        sql = f"SELECT id, partition_key, virtual_runtime FROM {TURNS} WHERE subscriber = %s {rest}"
+        for id, key, runtime in self._db.execute(sql, [self._name]):
+            self._stored[key], self.runtimes[key] = (id, runtime), runtime
+
+    def _read_wakeups(self, limit: int, direction: str = "") -> dict[int, int]:
+        sql = (
+            f"SELECT id, partition_key FROM {WAKEUPS} WHERE subscriber = %s AND ready_at <= %s "
+            f"ORDER BY ready_at {direction}, id {direction} LIMIT {limit:d}"
+        )
+        return dict(self._db.execute(sql, [self._name, self._db.timestamp(self._now)]))

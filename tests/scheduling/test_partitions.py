@@ -1,0 +1,102 @@
+from collections import Counter
+
+import pytest
+
+from django_domain_events import publish, publish_group
+from django_domain_events.manager.supervisor.child import SPARE_SLOTS
+
+
+def backlog(tenant, count, name="job"):
+    publish_group(name, [{}] * count, tenant=tenant, pace=False)
+
+
+def running(worker):
+    """The tenant of each slot's first call."""
+    return Counter(slot.calls[0][0].tenant for slot in worker.runner.slots)
+
+
+def run(worker, seconds, seconds_per_call):
+    """Work for that long, with one partition in each slot. Returns each tenant's running time."""
+    used, clock, until = Counter(), worker.clock, worker.clock.now + seconds
+
+    def ends_at(slot):
+        return slot.claim.started + sum(seconds_per_call[call[0].tenant] for call in slot.calls)
+
+    while clock.now < until:
+        wait = max(worker.step(), 1e-6)
+        clock.now = min(until, clock.now + wait, *map(ends_at, worker.runner.slots))
+        for slot in [slot for slot in worker.runner.slots if ends_at(slot) <= clock.now]:
+            for call in slot.calls:
+                used[call[0].tenant] += seconds_per_call[call[0].tenant]
+            worker.runner.end(slot, [seconds_per_call[call[0].tenant] for call in slot.calls])
+    return used
+
+
+def test_one_partition_may_use_every_thread_but_no_spare_one(subscriber, start_worker):
+    subscriber("job")
+    backlog("noisy", 20)
+    worker = start_worker(slots=4)
+
+    worker.run(2)
+
+    assert running(worker) == {"noisy": 4}
+
+
+@pytest.mark.parametrize("concurrent", [False, True])
+@pytest.mark.parametrize(("noisy", "quiet"), [("noisy", "quiet"), (None, "quiet"), ("noisy", None)])
+def test_a_partition_with_nothing_running_starts_beside_calls_that_never_end(
+    subscriber, start_worker, concurrent, noisy, quiet
+):
+    subscriber("job")
+    backlog(noisy, 20)
+    worker = start_worker(slots=4, concurrent=concurrent)
+    worker.run(2)
+
+    backlog(quiet, 3)
+    worker.run(0.6)
+
+    assert running(worker) == {noisy: 4, quiet: 1}
+
+
+def test_partitions_leave_spare_threads_for_other_subscribers(subscriber, start_worker):
+    subscriber("job")
+    subscriber("other")
+    for tenant in range(SPARE_SLOTS + 10):
+        publish("job", tenant=str(tenant))
+    worker = start_worker(slots=2)
+    worker.run(5)
+    assert worker.running() == {"job": 2 + SPARE_SLOTS - 1}
+
+    publish("other")
+    worker.run(0.6)
+
+    assert worker.running()["other"] == 1
+
+
+@pytest.mark.parametrize("concurrent", [False, True])
+def test_turns_go_by_running_time(subscriber, start_worker, concurrent):
+    subscriber("job")
+    backlog("slow", 20)
+    backlog("quick", 200)
+    worker = start_worker(slots=1, concurrent=concurrent)
+
+    used = run(worker, 5, {"slow": 0.4, "quick": 0.04})
+
+    assert used["quick"] == pytest.approx(used["slow"], rel=0.3)
+
+
+def test_partitions_get_threads_of_their_own_after_one_has_held_up_others(subscriber, start_worker):
+    subscriber("job")
+    worker = start_worker(slots=2)
+    backlog("warm-up", 30)
+    run(worker, 1, {"warm-up": 0.001})
+    for tenant in ("a", "b"):
+        publish("job", tenant=tenant)
+    worker.run(1.1)
+    assert [len(slot.calls) for slot in worker.runner.slots] == [2]
+
+    for tenant in ("c", "d"):
+        publish("job", tenant=tenant)
+    worker.run(1)
+
+    assert [len(slot.calls) for slot in worker.runner.slots] == [2, 1, 1]
