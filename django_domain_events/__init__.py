@@ -4,6 +4,7 @@ from django_domain_events.declarations.api.events import DomainEvent, declare_ev
 from django_domain_events.declarations.api.schedules import schedule
 from django_domain_events.declarations.api.subscribers import subscribe
 from django_domain_events.declarations.subscribers.breakers import CircuitBreaker
+from django_domain_events.declarations.subscribers.envelope import Envelope
 from django_domain_events.declarations.subscribers.partitions import Partition
 from django_domain_events.declarations.subscribers.retry import RetryLater, RetryPolicy
 from django_domain_events.exceptions import (
@@ -26,6 +27,7 @@ __all__ = [
     "Discard",
     "DomainEvent",
     "DomainEventsError",
+    "Envelope",
     "EventChainTooDeep",
     "GiveUp",
     "HandlerTimeout",

@@ -3,9 +3,14 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import Context, ContextVar
+from functools import wraps
 from types import MappingProxyType
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar, cast
 from uuid import UUID
+
+from asgiref.sync import iscoroutinefunction
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 class Cause(NamedTuple):
@@ -53,24 +58,50 @@ def attached_metadata() -> dict[str, Any]:
     return values
 
 
-@contextmanager
-def event_metadata(**values: Any) -> Iterator[None]:
+class Block:
+    """Sets a context variable for one `with` block, or for each call of a function that it decorates.
+
+    With contextlib's decorator, the block would end before an async function's body has started.
+    """
+
+    def __init__(self, variable: ContextVar[Any], value: Callable[[], object]) -> None:
+        self._variable, self._value = variable, value
+        self._single_use = self._setting()
+
+    def __enter__(self) -> None:
+        self._single_use.__enter__()
+
+    def __exit__(self, *error: Any) -> None:
+        self._single_use.__exit__(*error)
+
+    def __call__(self, function: _Function) -> _Function:
+        if not iscoroutinefunction(function):
+            return self._setting()(function)
+
+        @wraps(function)
+        async def call(*arguments: Any, **keywords: Any) -> Any:
+            with self._setting():
+                return await function(*arguments, **keywords)
+
+        return cast(_Function, call)
+
+    @contextmanager
+    def _setting(self) -> Iterator[None]:
+        token = self._variable.set(self._value())
+        try:
+            yield
+        finally:
+            self._variable.reset(token)
+
+
+def event_metadata(**values: Any) -> Block:
     """Attach these values to the metadata of every event published inside. Inner values win."""
-    token = attached.set({**attached.get(), **values})
-    try:
-        yield
-    finally:
-        attached.reset(token)
+    return Block(attached, lambda: {**attached.get(), **values})
 
 
-@contextmanager
-def suppress_events() -> Iterator[None]:
+def suppress_events() -> Block:
     """Check the events published inside, but store none. For imports and data migrations."""
-    token = suppressed.set(True)
-    try:
-        yield
-    finally:
-        suppressed.reset(token)
+    return Block(suppressed, lambda: True)
 
 
 @contextmanager

@@ -1,7 +1,7 @@
 """The current tenant, and how a value becomes a tenant's text. Importing this needs no loaded apps."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from enum import Enum
 from functools import cache
@@ -47,14 +47,18 @@ class Tenancy(Protocol):
 _innermost: ContextVar[str | Current | None] = ContextVar("domain_events_tenant", default=CURRENT)
 
 
-@contextmanager
-def event_tenant(tenant: Tenant) -> Iterator[None]:
+def event_tenant(tenant: Tenant) -> scope.Block:
     """Make this the tenant of every event published inside. None means no tenant. Raises InvalidEvent."""
-    token = _innermost.set(tenant_text(tenant))
-    try:
+    text = tenant_text(tenant)
+    return scope.Block(_innermost, lambda: text)
+
+
+@contextmanager
+def inside_tenant(tenant: str | None) -> Iterator[None]:
+    """Make a stored event's tenant current and active, for `when` and key functions that run again."""
+    tenancy = get_tenancy()
+    with event_tenant(tenant), nullcontext() if tenancy is None else tenancy.activate(tenant):
         yield
-    finally:
-        _innermost.reset(token)
 
 
 def current_tenant() -> str | None:

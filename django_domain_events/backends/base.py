@@ -142,6 +142,9 @@ class Backend(ABC):
         """Whether the UUIDs that start alike are together in an index."""
         return True
 
+    def can_store_uuid(self, value: UUID) -> bool:
+        return True
+
     def timestamp(self, moment: datetime) -> Any:
         """`moment` as a parameter of raw SQL."""
         return str(moment.astimezone(UTC).replace(tzinfo=None))
@@ -155,8 +158,8 @@ class Backend(ABC):
         """Write events and their deliveries, all or none. Empty if the one event's idempotency key exists.
 
         Several events are one group, which has no such key. They differ only in uuid, data, subject and
-        deliveries. With `first_format`, it needs only the first migration, and writes the rows as the first
-        release did.
+        deliveries, and in correlation_id where that is their uuid. With `first_format`, it needs only the
+        first migration, and writes the rows as the first release did.
         """
 
     def find_duplicate(self, hashes: Sequence[UUID]) -> Event | None:

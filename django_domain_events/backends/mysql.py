@@ -41,6 +41,11 @@ class MySQLBackend(PortableBackend):
         # MariaDB's UUID type sorts some versions of UUID by their last group.
         return not self.connection.features.has_native_uuid_field
 
+    def can_store_uuid(self, value: UUID) -> bool:
+        # MariaDB's UUID type refuses these bits in the places of the version and the variant.
+        is_unusual = value.bytes[6] >= 0x80 and 0 < value.bytes[8] <= 0x80
+        return not (is_unusual and self.connection.features.has_native_uuid_field)
+
     def now(self) -> datetime:
         now: datetime = self.execute(f"SELECT {_NOW}")[0][0]
         return now.replace(tzinfo=UTC)

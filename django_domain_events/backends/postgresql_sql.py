@@ -14,14 +14,14 @@ from django_domain_events.backends.rows import (
 NOW = "statement_timestamp()"
 
 # The publish function's work, for a group. What its events share is sent once, and so is each distinct
-# list of deliveries, called a plan here.
+# list of deliveries, called a plan here. If the first event starts a chain of its own, so does each.
 INSERT_GROUP = f"""
 WITH shared AS (
     SELECT *, greatest({NOW}, not_before) + make_interval(secs => coalesce(wait, 0)) AS available_at
     FROM jsonb_to_record(%s::jsonb) AS (
         name text, version int, metadata jsonb, causation_id uuid, correlation_id uuid, chain_depth int,
         idempotency_hash uuid, retention bigint, scheduled_for timestamptz, wait float8,
-        not_before timestamptz, published_by text, tenant text, context_key uuid
+        not_before timestamptz, published_by text, tenant text, context_key uuid, uuid uuid
     )
 ), new AS (
     SELECT * FROM jsonb_to_recordset(%s::jsonb) AS (uuid uuid, data jsonb, subject text, plan int, number int)
@@ -41,8 +41,8 @@ WITH shared AS (
         idempotency_hash, retention, scheduled_for, published_at, available_at, published_by, tenant,
         context_key
     )
-    SELECT uuid, name, version, data, metadata, subject,
-        CASE WHEN causation_id IS NULL THEN uuid ELSE correlation_id END, causation_id,
+    SELECT new.uuid, name, version, data, metadata, subject,
+        CASE WHEN correlation_id = shared.uuid THEN new.uuid ELSE correlation_id END, causation_id,
         coalesce(chain_depth, 0), idempotency_hash, retention, scheduled_for, {NOW}, available_at,
         published_by, tenant, context_key
     FROM shared, new ORDER BY number {{on_conflict}}

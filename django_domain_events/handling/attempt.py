@@ -197,7 +197,7 @@ class Attempt:
     def _route_again(self, delivery: ClaimedDelivery, payload: Any) -> Result | None:
         """Its `when` or key function raised at publish. With a key or a partition, it waits its turn."""
         try:
-            routing = plan.route(self.claim.policy, payload, delivery.tenant)
+            routing = plan.route(self.claim.policy, payload, delivery)
         except Exception as error:
             return Result(delivery, Outcome.FAILED, error=error, failure=describe_error(error))
         if not routing.wanted:

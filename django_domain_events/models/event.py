@@ -1,7 +1,8 @@
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 from django.db import models
+from django.db.models.lookups import Exact
 from django.utils.translation import gettext_lazy as _
 
 from django_domain_events.models.fields import ExactCharField, PayloadField, SparseIndex, UTCDateTimeField
@@ -12,17 +13,35 @@ from django_domain_events.models.publish_function import (
     PublishFunction,
 )
 from django_domain_events.redaction import Redactor
+from django_domain_events.tenancy import CURRENT, Current, Tenant, given_or_current
 
 KEEP_FOR_EVER = -1
 
 
-class EventQuerySet(models.QuerySet["Event"]):
-    def about(self, subject: str | models.Model) -> Self:
-        """The events whose subject is this model instance or this string.
+class _TenantColumn(models.Func):
+    """`tenant`, in a query that should go by another index.
 
+    SQLite has no statistics, and would read all of a tenant's events. A unary plus hides the index from it.
+    """
+
+    template = "%(expressions)s"
+
+    def __init__(self) -> None:
+        super().__init__("tenant")
+
+    def as_sqlite(self, compiler: Any, connection: Any, **context: Any) -> Any:
+        return self.as_sql(compiler, connection, template="+%(expressions)s", **context)
+
+
+class EventQuerySet(models.QuerySet["Event"]):
+    def about(self, subject: str | models.Model, tenant: "Tenant | Current" = CURRENT) -> Self:
+        """One tenant's events whose subject is this model instance or this string.
+
+        `tenant` defaults to the current one. With none, this finds the events that have none.
         With multi-table inheritance, an instance stands for its row under each parent and child model too.
         """
-        return self.filter(subject__in=subjects_of(subject))
+        rows, text = self.filter(subject__in=subjects_of(subject)), given_or_current(tenant)
+        return rows.filter(tenant=None) if text is None else rows.filter(Exact(_TenantColumn(), text))
 
 
 class Event(models.Model):

@@ -2,8 +2,9 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
 from datetime import datetime, timedelta
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from django.db.models import Max
 
@@ -23,8 +24,10 @@ from django_domain_events.operations.selection import (
 )
 from django_domain_events.publishing.commit import Committed, Unrouted, on_commit, record_unrouted
 from django_domain_events.queue import plan, transitions
+from django_domain_events.queue.envelopes import STORED_COLUMNS, StoredEvent
 from django_domain_events.queue.plan import Routing
 from django_domain_events.queue.policy import policy_for
+from django_domain_events.tenancy import inside_tenant
 from django_domain_events.timezones import as_utc
 
 BATCH_SIZE, _PAYLOADS_AT_ONCE = 500, 100
@@ -133,17 +136,24 @@ class Replay:
     def _route(self, db: Backend, candidates: dict[int, _Replayable]) -> dict[int, Routing]:
         """Evaluate the subscriber's `when` and key. Returns the routing of each event that it wants."""
         if not plan.needs_payload(self._policy):
-            return {id: plan.route(self._policy, None, event.tenant) for id, event in candidates.items()}
+            return {id: plan.route_by_tenant(self._policy, event.tenant) for id, event in candidates.items()}
         routings = {}
         for chunk in chunks(list(candidates), _PAYLOADS_AT_ONCE):
-            for id, data, version in db.events.filter(id__in=chunk).values_list("id", "data", "version"):
-                try:
-                    payload = candidates[id].route.read(data, version)
-                except Exception as error:
-                    routings[id] = plan.failed_routing(self._policy, error, candidates[id].tenant)
-                else:
-                    routings[id] = plan.try_route(self._policy, payload, candidates[id].tenant)
+            rows = db.events.filter(id__in=chunk).values_list("id", "data", "version", *STORED_COLUMNS)
+            for id, data, version, *columns in rows:
+                routings[id] = self._route_one(candidates[id].route, data, version, StoredEvent(*columns))
         return {id: routing for id, routing in routings.items() if routing.wanted}
+
+    def _route_one(self, route: Route, data: Any, version: int, event: StoredEvent) -> Routing:
+        has_function = self._subscriber.when is not None or callable(self._subscriber.key)
+        with ExitStack() as stack:
+            try:
+                if has_function:
+                    stack.enter_context(inside_tenant(event.tenant))
+                payload = route.read(data, version)
+            except Exception as error:
+                return plan.failed_routing(self._policy, error, event.tenant)
+            return plan.try_route(self._policy, payload, event)
 
     def _store(self, db: Backend, events: dict[int, _Replayable], routings: dict[int, Routing]) -> list[int]:
         now = db.now()

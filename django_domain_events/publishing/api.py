@@ -31,6 +31,7 @@ class _Options(TypedDict, total=False):
     subject: str | Model | None
     metadata: Mapping[str, Any] | None
     tenant: "Tenant | Current"
+    correlation_id: str | int | UUID | None
     using: str | None
 
 
@@ -42,19 +43,26 @@ def publish(
     subject: str | Model | None = None,
     metadata: Mapping[str, Any] | None = None,
     tenant: "Tenant | Current" = CURRENT,
+    correlation_id: str | int | UUID | None = None,
     idempotency_key: str | int | UUID | None = None,
     using: str | None = None,
 ) -> "Event":
     """Store an event and one delivery for each subscriber, in the caller's transaction.
 
     Give an event instance, or a name and its JSON data. Returns the Event row; its `created` is false
-    when `idempotency_key` matched an earlier event, which is then the one returned.
+    when `idempotency_key` matched an earlier event, which is then the one returned. `tenant` defaults to the
+    current tenant, and None means no tenant.
 
     Raises InvalidEvent, InvalidDuration or EventChainTooDeep, before anything is written.
     """
     outgoing = prepare(event, data)
     publication = _publication_class()(
-        using, after=after, subject=subject, metadata=metadata, tenant=given_or_current(tenant)
+        using,
+        after=after,
+        subject=subject,
+        metadata=metadata,
+        tenant=given_or_current(tenant),
+        correlation_id=correlation_id,
     )
     return publication.publish_one(outgoing, idempotency_key)
 
@@ -67,6 +75,7 @@ def publish_group(
     subject: str | Model | None = None,
     metadata: Mapping[str, Any] | None = None,
     tenant: "Tenant | Current" = CURRENT,
+    correlation_id: str | int | UUID | None = None,
     pace: bool = True,
     using: str | None = None,
 ) -> "list[Event]":
@@ -77,7 +86,12 @@ def publish_group(
     """
     group = _prepare_group(events, data)
     publication = _publication_class()(
-        using, after=after, subject=subject, metadata=metadata, tenant=given_or_current(tenant)
+        using,
+        after=after,
+        subject=subject,
+        metadata=metadata,
+        tenant=given_or_current(tenant),
+        correlation_id=correlation_id,
     )
     return publication.publish_many(group, pace=pace)
 

@@ -17,6 +17,7 @@ from typing import Any
 from django.core.exceptions import ImproperlyConfigured
 from django.db import OperationalError, ProgrammingError, transaction
 from django.db.migrations.recorder import MigrationRecorder
+from django.db.models import QuerySet
 
 from django_domain_events.backends.base import Backend
 from django_domain_events.backends.rows import NewEvent
@@ -61,19 +62,35 @@ def tables_are_outdated(db: Backend) -> bool:
     run = _current_run()
     if run is None or db in run.up_to_date:
         return False
-    _require_tables(db)
+    _require(
+        db.deliveries,
+        f"A migration publishes an event, but cannot read the events' tables in database {db.alias!r}. "
+        'Add ("domain_events", "0001_initial") to its dependencies. With several databases, also pass '
+        "using=schema_editor.connection.alias, and publish only where your routers allow those tables.",
+    )
     if _own_migrations() <= MigrationRecorder(db.connection).applied_migrations().keys():
         run.up_to_date.add(db)
     return db not in run.up_to_date
 
 
-def fit_first_format(events: Sequence[NewEvent]) -> None:
-    """Drop the partitions, for which the first migration has no columns. A tenant cannot be dropped."""
-    if events[0].tenant is not None:
-        raise ImproperlyConfigured(
+def needs_first_format(db: Backend, tenant: str | None) -> bool:
+    """Whether a publish may write only the first migration's columns.
+
+    Those cannot hold a tenant, so this raises ImproperlyConfigured if one is given before its column exists.
+    """
+    is_outdated = tables_are_outdated(db)
+    if is_outdated and tenant is not None:
+        # Ask the table. django-tenants keeps a record of migrations in each schema, which may lag behind it.
+        _require(
+            db.events.filter(tenant=tenant, pk=0),
             "A migration publishes an event with a tenant, before the events' table has a column for it. "
-            'Add ("domain_events", "0011_partition_indexes") to its dependencies.'
+            'Add ("domain_events", "0009_event_tenants") to its dependencies, or pass tenant=None.',
         )
+    return is_outdated and tenant is None
+
+
+def drop_partitions(events: Sequence[NewEvent]) -> None:
+    """The first migration has no columns for them."""
     for event in events:
         for delivery in event.deliveries:
             delivery.partition_key = delivery.partition_label = None
@@ -87,17 +104,13 @@ def _current_run() -> _Run | None:
     return run if any(module in _MIGRATING_MODULES for module in callers) else None
 
 
-def _require_tables(db: Backend) -> None:
+def _require(rows: QuerySet[Any], otherwise: str) -> None:
     # Introspection would miss tables that are further along PostgreSQL's search path, so try a query.
     try:
-        with transaction.atomic(db.alias):
-            db.deliveries.exists()
+        with transaction.atomic(rows.db):
+            rows.exists()
     except (OperationalError, ProgrammingError) as error:
-        raise ImproperlyConfigured(
-            f"A migration publishes an event, but cannot read the events' tables in database {db.alias!r}. "
-            'Add ("domain_events", "0001_initial") to its dependencies. With several databases, also pass '
-            "using=schema_editor.connection.alias, and publish only where your routers allow those tables."
-        ) from error
+        raise ImproperlyConfigured(otherwise) from error
 
 
 def _own_migrations() -> set[tuple[str, str]]:

@@ -24,6 +24,7 @@ from django_domain_events.models import Event
 from django_domain_events.models.event import KEEP_FOR_EVER
 from django_domain_events.publishing import migrating
 from django_domain_events.publishing.commit import Committed, Unrouted, on_commit, record_unrouted
+from django_domain_events.publishing.correlation import read_correlation_id
 from django_domain_events.publishing.hooks import around_publish
 from django_domain_events.queue import erasure, transitions
 from django_domain_events.queue.plan import GroupPlanner
@@ -42,6 +43,7 @@ class Publication:
         subject: str | Model | None = None,
         metadata: Mapping[str, Any] | None = None,
         tenant: str | None = None,
+        correlation_id: str | int | UUID | None = None,
         scheduled_for: datetime | None = None,
     ) -> None:
         handling = scope.handling.get()
@@ -52,8 +54,11 @@ class Publication:
         self._subject, self._own_metadata, self._scheduled_for = subject, metadata, scheduled_for
         self._tenant = tenant
         self._cause = handling.cause() if handling else None
+        self._correlation_id = self._cause.correlation_id if self._cause else None
+        if correlation_id is not None:
+            self._correlation_id = read_correlation_id(correlation_id, self._db)
         self._unrouted: list[Unrouted] = []
-        self._first_format = not scope.suppressed.get() and migrating.tables_are_outdated(self._db)
+        self._first_format = not scope.suppressed.get() and migrating.needs_first_format(self._db, tenant)
 
     def publish_one(self, outgoing: OutgoingEvent, idempotency_key: str | int | UUID | None = None) -> Event:
         if idempotency_key is None:
@@ -69,14 +74,19 @@ class Publication:
             with self._db.read_committed():
                 earlier = self._db.events_with_keys(former).first()
             if earlier:
-                return earlier
+                return self._duplicate(earlier)
         while True:
             if stored := self._store([outgoing], [new]):
                 return stored[0]
             # The insert met a duplicate. A purge may remove that before this read, and then the loop inserts
             # again.
             if earlier := self._db.find_duplicate([own]):
-                return earlier
+                return self._duplicate(earlier)
+
+    def _duplicate(self, earlier: Event) -> Event:
+        # The tenant was not read, and async code could not load it. An equal key means an equal tenant.
+        earlier.tenant = self._tenant
+        return earlier
 
     def publish_many(self, group: Sequence[OutgoingEvent], *, pace: bool) -> list[Event]:
         return around_publish(group, lambda: self._store(group, self.plan(group, pace=pace))) if group else []
@@ -91,21 +101,18 @@ class Publication:
         depth = self._chain_depth(name)
         moment = self._after if isinstance(self._after, datetime) else None
         wait = 0.0 if isinstance(self._after, datetime | None) else self._after
-        self._planner = GroupPlanner(
-            name, moment or clocks.now() + timedelta(seconds=wait), self._tenant, pace=pace
-        )
+        self._planner = GroupPlanner(name, moment or clocks.now() + timedelta(seconds=wait), pace=pace)
         retention = declared.retention if declared else None
         if retention is not None:
             retention = KEEP_FOR_EVER if retention == math.inf else math.ceil(retention)
-        suppressed = scope.suppressed.get()
-        return [
+        planned = [
             NewEvent(
                 uuid=(uuid := _time_ordered_uuid()),
                 name=name,
                 version=outgoing.version,
                 data=msgspec.Raw(outgoing.json),
                 metadata=msgspec.Raw(metadata_json),
-                correlation_id=cause.correlation_id if cause else uuid,
+                correlation_id=self._correlation_id or uuid,
                 causation_id=cause.uuid if cause else None,
                 published_by=cause.subscriber if cause else None,
                 chain_depth=depth,
@@ -116,16 +123,20 @@ class Publication:
                 scheduled_for=self._scheduled_for,
                 wait=wait,
                 not_before=moment,
-                deliveries=[] if suppressed else self._planner.plan(uuid, outgoing),
+                deliveries=[],
             )
             for outgoing in group
         ]
+        if not scope.suppressed.get():
+            for new, outgoing in zip(planned, group, strict=True):
+                new.deliveries = self._planner.plan(new, outgoing)
+        return planned
 
     def _store(self, group: Sequence[OutgoingEvent], planned: list[NewEvent]) -> list[Event]:
         if scope.suppressed.get():
             return [self._row(outgoing, new, None) for outgoing, new in zip(group, planned, strict=True)]
         if self._first_format:
-            migrating.fit_first_format(planned)
+            migrating.drop_partitions(planned)
         inserted: list[Inserted] = []
         source = self._cause if self._cause and self._cause.metadata else None
         one_step = len(planned) == 1 and not self._planner.errors and not source

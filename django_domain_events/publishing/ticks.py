@@ -50,4 +50,5 @@ def publish_due_ticks(db: Backend, schedule: Schedule, now: datetime, known_sinc
 
 
 def publish_tick(db: Backend, schedule: Schedule, tick: datetime) -> Event:
-    return Publication(db.alias, scheduled_for=tick).publish_one(prepare(schedule.event, schedule.data))
+    publication = Publication(db.alias, tenant=schedule.tenant, scheduled_for=tick)
+    return publication.publish_one(prepare(schedule.event, schedule.data))

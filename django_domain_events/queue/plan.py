@@ -5,15 +5,17 @@ Publishing, replay and the test helpers all get their rows here. It writes nothi
 
 from collections import Counter
 from datetime import datetime
+from functools import partial
 from typing import Any, NamedTuple
 from uuid import UUID
 
 from django.db import Error as DatabaseFault
 
-from django_domain_events.backends.rows import NewDelivery, hash_in_tenant
+from django_domain_events.backends.rows import NewDelivery, NewEvent, hash_in_tenant
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.declarations.outgoing import OutgoingEvent
 from django_domain_events.models.delivery import OrderState, Status
+from django_domain_events.queue.envelopes import EventRow, envelope_of
 from django_domain_events.queue.partitions.ids import PartitionId, named_partition, tenant_partition
 from django_domain_events.queue.policy import DeliveryPolicy, policy_for
 
@@ -37,28 +39,34 @@ def needs_payload(policy: DeliveryPolicy) -> bool:
     return policy.subscriber.when is not None or policy.key_of is not None or policy.partition_of is not None
 
 
-def route(policy: DeliveryPolicy, payload: Any, tenant: str | None) -> Routing:
+def route_by_tenant(policy: DeliveryPolicy, tenant: str | None) -> Routing:
+    """For a subscriber that needs no payload."""
+    return Routing(partition=_tenants_partition(policy, tenant))
+
+
+def route(policy: DeliveryPolicy, payload: Any, event: EventRow) -> Routing:
     """Run the subscriber's `when` and key functions. Raises what they raise."""
-    if (when := policy.subscriber.when) is not None and not when(payload):
+    tenant, make_envelope = event.tenant, partial(envelope_of, event)
+    if not policy.subscriber.wants(payload, make_envelope):
         return _UNWANTED
-    text = policy.key_of(payload) if policy.key_of else None
+    text = policy.key_of(payload, make_envelope) if policy.key_of else None
     key = None if text is None else hash_in_tenant(tenant, text)
     if policy.partition_of is None:
         return Routing(key=key, partition=_tenants_partition(policy, tenant))
     # Where there is a key option too, it is the same as `by`, and a function must not be called twice.
-    label = text if policy.key_of else policy.partition_of(payload)
+    label = text if policy.key_of else policy.partition_of(payload, make_envelope)
     return Routing(key=key, partition=None if label is None else named_partition(label))
 
 
-def try_route(policy: DeliveryPolicy, payload: Any, tenant: str | None) -> Routing:
+def try_route(policy: DeliveryPolicy, payload: Any, event: EventRow) -> Routing:
     """Like `route`, but an error in the project's code fails only this delivery."""
     try:
-        return route(policy, payload, tenant)
+        return route(policy, payload, event)
     except DatabaseFault:
         # The caller's transaction may be beyond use, and the caller must know.
         raise
     except Exception as error:
-        return failed_routing(policy, error, tenant)
+        return failed_routing(policy, error, event.tenant)
 
 
 def failed_routing(policy: DeliveryPolicy, error: Exception, tenant: str | None) -> Routing:
@@ -101,26 +109,26 @@ def pacing_seconds(policy: DeliveryPolicy, earlier: int) -> float:
 class GroupPlanner:
     """Plans the deliveries of events that share a name and are published together."""
 
-    def __init__(self, name: str, available_at: datetime, tenant: str | None, *, pace: bool) -> None:
+    def __init__(self, name: str, available_at: datetime, *, pace: bool) -> None:
         self._routes = [(each, policy_for(each.subscriber)) for each in get_registry().routes(name)]
-        self._available_at, self._tenant = available_at, tenant
+        self._available_at = available_at
         self._planned: Counter[str] | None = Counter() if pace else None
         #: What `when` and key functions raised, by the event's uuid and the subscriber's name.
         self.errors: dict[tuple[UUID, str], Exception] = {}
 
-    def plan(self, uuid: UUID, outgoing: OutgoingEvent) -> list[NewDelivery]:
+    def plan(self, event: NewEvent, outgoing: OutgoingEvent) -> list[NewDelivery]:
         deliveries, position = [], 0
         for each, policy in self._routes:
             name, routing = each.subscriber.name, _UNCONDITIONAL
             if needs_payload(policy):
                 payload = outgoing.instance if each.as_instance else outgoing.data
-                routing = try_route(policy, payload, self._tenant)
-            elif self._tenant is not None:
-                routing = route(policy, None, self._tenant)
+                routing = try_route(policy, payload, event)
+            elif event.tenant is not None:
+                routing = route_by_tenant(policy, event.tenant)
             if not routing.wanted:
                 continue
             if routing.error:
-                self.errors[uuid, name] = routing.error
+                self.errors[event.uuid, name] = routing.error
             wait = delay_seconds(policy, self._available_at)
             if self._planned is not None:
                 wait += pacing_seconds(policy, self._planned[name])

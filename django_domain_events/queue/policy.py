@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cache, lru_cache, partial
 from typing import Any
 
+from django_domain_events.declarations.subscribers.envelope import MakeEnvelope
 from django_domain_events.declarations.subscribers.fingerprints import key_fingerprint
 from django_domain_events.declarations.subscribers.key_names import key_name
 from django_domain_events.declarations.subscribers.partitions import Partition
@@ -37,11 +38,11 @@ class DeliveryPolicy:
     #: In the order in which a claim asks them.
     gates: tuple[Gate, ...]
     #: Gives an event's key as text. None if the subscriber has no key option.
-    key_of: Callable[[Any], str | None] | None
+    key_of: Callable[[Any, MakeEnvelope], str | None] | None
     #: The fingerprint of that option, as its deliveries store it.
     key_source: int | None
     #: Gives the text of an event's partition, if that comes from `by`.
-    partition_of: Callable[[Any], str | None] | None
+    partition_of: Callable[[Any, MakeEnvelope], str | None] | None
     #: Each tenant's deliveries are a partition.
     partitions_by_tenant: bool
     partition_limits: LimitGates
@@ -87,7 +88,7 @@ def _compile(subscriber: Subscriber, remote: bool) -> DeliveryPolicy:
         gates=gates,
         key_of=subscriber.key_of if subscriber.ordered_by or subscriber.dedupe_by else None,
         key_source=next((gate.option.fingerprint for gate in gates if isinstance(gate, KeyGate)), None),
-        partition_of=subscriber.partition_of if subscriber.partition_by else None,
+        partition_of=subscriber.key_of if subscriber.partition_by else None,
         partitions_by_tenant=subscriber.partition is not None and subscriber.partition_by is None,
         partition_limits=next(gate.limits for gate in gates if isinstance(gate, PartitionGate)),
         batch_size=subscriber.group_size if subscriber.batch else 1,

@@ -6,6 +6,7 @@ This runs the project's code, so it holds no lock and no transaction meanwhile.
 import logging
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import nullcontext
+from functools import partial
 from typing import NamedTuple
 from uuid import UUID
 
@@ -19,7 +20,9 @@ from django_domain_events.declarations.subscribers.subscriber import Subscriber
 from django_domain_events.failures import message_of
 from django_domain_events.models.delivery import DONE, DeliveryQuerySet, OrderState, Status
 from django_domain_events.queue import transitions
+from django_domain_events.queue.envelopes import envelope_of
 from django_domain_events.queue.transitions import NewKey
+from django_domain_events.tenancy import inside_tenant
 from django_domain_events.text import one_line
 
 logger = logging.getLogger("django_domain_events")
@@ -84,9 +87,13 @@ def _takes_a_key(option: KeyOption, delivery: ClaimedDelivery) -> bool:
 def _compute_key(db: Backend, subscriber: Subscriber, delivery: ClaimedDelivery) -> UUID | None:
     route = get_registry().route(subscriber, delivery.name)
     assert route is not None
-    # In a TestCase, a failed query of the project's must not ruin the test's own transaction.
-    with transaction.atomic(db.alias) if db.connection.in_atomic_block else nullcontext():
-        text = subscriber.key_of(route.read(delivery.data, delivery.version))
+    with (
+        # In a TestCase, a failed query of the project's must not ruin the test's own transaction.
+        transaction.atomic(db.alias) if db.connection.in_atomic_block else nullcontext(),
+        inside_tenant(delivery.tenant) if callable(subscriber.key) else nullcontext(),
+    ):
+        payload = route.read(delivery.data, delivery.version)
+        text = subscriber.key_of(payload, partial(envelope_of, delivery))
     return None if text is None else hash_in_tenant(delivery.tenant, text)
 
 

@@ -115,7 +115,7 @@ class _TemporaryDelivery:
             wanted = [getattr(each, "__name__", repr(each)) for each in self.subscriber.events]
             return f"it is subscribed only to {', '.join(wanted)}"
         payload = self._outgoing.instance if route.as_instance else self._outgoing.data
-        is_wanted = plan.route(self._policy, payload, self._new.tenant).wanted
+        is_wanted = plan.route(self._policy, payload, self._new).wanted
         return None if is_wanted else f"its `when` is false for {payload!r}"
 
     @contextmanager

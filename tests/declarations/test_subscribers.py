@@ -85,6 +85,8 @@ def test_async_handlers_and_a_context_parameter_are_noticed(declare):
         ({"name": "a" * 256}, "255"),
         ({"when": True}, "when must be a function of one event"),
         ({"when": lambda: True}, "when must be a function of one event"),
+        ({"when": lambda event, envelope, more: True}, r"or of \(event, envelope\)"),
+        ({"ordered_by": lambda event, *, envelope: 1}, r"or of \(event, envelope\)"),
         ({"when": functools.partial(handle_later, None)}, "cannot be async"),
         ({"retry": 3}, "must be a RetryPolicy"),
         ({"atomic": "yes"}, "True or False"),
@@ -185,19 +187,19 @@ def test_a_key_is_the_same_text_from_an_instance_and_from_its_data(declare, kind
         key: kind
 
     outgoing, subscriber = prepare(Due(key=value)), declare(ordered_by="key")
-    assert (
-        subscriber.key_of(outgoing.instance) == subscriber.key_of(outgoing.data) == str(outgoing.data["key"])
-    )
+    keys = {subscriber.key_of(payload, None) for payload in (outgoing.instance, outgoing.data)}
+    assert keys == {str(outgoing.data["key"])}
 
 
 def test_none_is_no_key_and_a_missing_field_raises(declare):
     subscriber = declare(dedupe_by="items")
-    assert subscriber.key_of({"items": None}) is None
+    assert subscriber.key_of({"items": None}, None) is None
     for payload in ({}, None, "text"):
         with pytest.raises(InvalidEvent, match="'items', which this event lacks"):
-            subscriber.key_of(payload)
+            subscriber.key_of(payload, None)
 
 
 def test_a_key_function_may_return_several_parts(declare):
-    key_of = declare(ordered_by=lambda data: (data["a"], data["b"])).key_of
+    subscriber = declare(ordered_by=lambda data: (data["a"], data["b"]))
+    key_of = functools.partial(subscriber.key_of, make_envelope=None)
     assert key_of({"a": 1, "b": "2"}) == key_of({"a": "1", "b": 2}) != key_of({"a": 12, "b": ""})

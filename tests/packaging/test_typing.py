@@ -10,7 +10,8 @@ pytestmark = pytest.mark.packaging
 
 SOURCE = """
 from typing import Any
-from django_domain_events import DeliveryContext, DomainEvent, publish, subscribe
+from django_domain_events import DeliveryContext, DomainEvent, Envelope, Partition
+from django_domain_events import event_tenant, publish, subscribe
 
 class Due(DomainEvent, name="loan.due"):
     loan_id: int
@@ -25,7 +26,16 @@ async def either(event: Due | Paid) -> None: ...
 def many(events: list[Due]) -> None: ...
 @subscribe("loan.*", Due)
 def audit(data: Any) -> None: ...
+def is_mine(event: Due, envelope: Envelope) -> bool: return envelope.tenant == "acme"
+def takes_a_context(event: Due, context: DeliveryContext) -> bool: return True
+subscribe(Due, when=is_mine, ordered_by=lambda event, envelope: envelope.subject)
+subscribe(Due, when=lambda event: event.loan_id, partition=Partition(by=is_mine))
+@event_tenant(7)
+async def as_seven(count: int) -> None: ...
 
+subscribe(Due, when=takes_a_context)  # wrong
+waiting = as_seven("1")  # wrong
+publish(Due(loan_id=1), tenant=1.5)  # wrong
 @subscribe(Due)  # wrong
 def other_class(event: Paid) -> None: ...
 @subscribe(Due, Paid)  # wrong

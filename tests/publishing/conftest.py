@@ -2,6 +2,7 @@ import pytest
 
 from django_domain_events import subscribe
 from django_domain_events.testing import override_subscribers
+from tests.publishing.tenancies import Plain
 
 
 @pytest.fixture(autouse=True)
@@ -29,3 +30,10 @@ def listen():
         return received
 
     return listen
+
+
+@pytest.fixture
+def activate(settings):
+    """Sets TENANCY, and returns the context manager by which a project activates a tenant."""
+    settings.DOMAIN_EVENTS = {"TENANCY": "tests.publishing.tenancies.Plain"}
+    return Plain().activate

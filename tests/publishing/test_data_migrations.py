@@ -23,7 +23,7 @@ def announce(apps, schema_editor):
     for _ in range(2):
         publish("job", {"n": 1}, subject=book, idempotency_key="once", using=using)
     publish_group("job", [{"n": 2}, {"n": 3}], using=using)
-    publish("job", {"n": 4}, after="1 hour", using=using)
+    publish("job", {"n": 4}, after="1 hour", tenant=%r, using=using)
 
 
 class Migration(migrations.Migration):
@@ -78,11 +78,11 @@ def new_database(transactional_db, tmp_path):
 def migrate(project, new_database, tmp_path):
     """Starts `migrate` in eager mode, with a data migration that has these dependencies."""
 
-    def migrate(*dependencies):
+    def migrate(*dependencies, tenant=None):
         folder = tmp_path / "apps" / "archive" / "migrations"
         folder.mkdir(parents=True)
         (folder / "__init__.py").touch()
-        (folder / "0001_initial.py").write_text(MIGRATION % list(dependencies))
+        (folder / "0001_initial.py").write_text(MIGRATION % (tenant, list(dependencies)))
         project.settings = {
             "DATABASES": {"default": new_database},
             "DOMAIN_EVENTS": {"EAGER": True},
@@ -94,9 +94,11 @@ def migrate(project, new_database, tmp_path):
     return migrate
 
 
-@pytest.mark.parametrize("dependency", ["0001_initial", "__latest__"])
-def test_a_data_migration_publishes_whether_or_not_our_later_migrations_have_run(migrate, dependency):
-    process = migrate(("domain_events", dependency))
+@pytest.mark.parametrize(
+    ("dependency", "tenant"), [("0001_initial", None), ("0009_event_tenants", "acme"), ("__latest__", None)]
+)
+def test_a_data_migration_publishes_whether_or_not_our_later_migrations_have_run(migrate, dependency, tenant):
+    process = migrate(("domain_events", dependency), tenant=tenant)
 
     assert process.wait() == 0, process.output
     assert "A step after the commit failed" not in process.output
@@ -114,6 +116,13 @@ def test_a_missing_dependency_is_named(migrate):
 
     assert process.wait() == 1
     assert 'Add ("domain_events", "0001_initial") to its dependencies.' in process.output
+
+
+def test_a_tenant_is_never_dropped_for_lack_of_its_column(migrate):
+    process = migrate(("domain_events", "0001_initial"), tenant="acme")
+
+    assert process.wait() == 1
+    assert 'Add ("domain_events", "0009_event_tenants") to its dependencies' in process.output
 
 
 @pytest.mark.django_db(transaction=True)

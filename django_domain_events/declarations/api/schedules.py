@@ -13,6 +13,7 @@ from django_domain_events.declarations.names import read_name
 from django_domain_events.declarations.registry import current_registry
 from django_domain_events.declarations.schedules.schedule import CatchUp, Schedule
 from django_domain_events.declarations.validation import check_schedule
+from django_domain_events.tenancy import Tenant, tenant_text
 from django_domain_events.text import did_you_mean
 
 
@@ -24,10 +25,12 @@ def schedule(
     name: str | None = None,
     timezone: str | tzinfo | None = None,
     catch_up: CatchUp = "latest",
+    tenant: Tenant = None,
 ) -> None:
     """Publish `event`, an instance or a name with `data`, once per tick however many managers run.
 
-    `timezone` defaults to TIME_ZONE, and `name` to the event's. Raises ImproperlyConfigured.
+    `timezone` defaults to TIME_ZONE, and `name` to the event's. The ticks have `tenant`, and never the
+    current one. Raises ImproperlyConfigured.
     """
     # Imported here, so that projects without schedules do not import croniter.
     from django_domain_events.declarations.schedules.cron import Cron
@@ -42,6 +45,7 @@ def schedule(
             catch_up=_read_catch_up(catch_up),
             event=event,
             data={} if data is None and isinstance(event, str) else data,
+            tenant=tenant_text(tenant),
             _ticks=Cron(cron, zone),
         )
     registry = current_registry()

@@ -25,6 +25,7 @@ class Schedule:
     # An event's name, or an instance of an event class.
     event: object
     data: Any
+    tenant: str | None
     _ticks: "Cron" = field(repr=False)
 
     @property

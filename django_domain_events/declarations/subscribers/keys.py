@@ -1,6 +1,5 @@
 """Keys: the values that `ordered_by`, `dedupe_by` and a partition's `by` take from an event."""
 
-from collections.abc import Callable
 from datetime import date, time
 from enum import Enum
 from typing import Any, TypeAlias
@@ -12,16 +11,17 @@ from django_domain_events.declarations.events.event_type import is_event_instanc
 from django_domain_events.declarations.events.subjects import subject_text
 from django_domain_events.declarations.events.values import is_model_instance
 from django_domain_events.declarations.signatures import takes_arguments
+from django_domain_events.declarations.subscribers.envelope import Envelope, EventFunction
 from django_domain_events.declarations.subscribers.handlers import is_async
 from django_domain_events.exceptions import InvalidEvent
 
-Key: TypeAlias = str | Callable[[Any], object]
+Key: TypeAlias = str | EventFunction
 
 
 def read_function(value: object, what: str) -> Any:
     """For a function that runs while an event is published. Raises ValueError."""
-    if not callable(value) or not takes_arguments(value, 1):
-        raise must_be(what, "a function of one event", value)
+    if not callable(value) or not (takes_arguments(value, 1) or takes_arguments(value, 2)):
+        raise must_be(what, "a function of one event, or of (event, envelope)", value)
     if is_async(value):
         raise ValueError(f"{what} runs while the event is published, so it cannot be async.")
     return value
@@ -36,10 +36,15 @@ def read_key(value: object, what: str) -> Any:
     return read_function(value, what)
 
 
-def take_key(key: Key, payload: Any, subscriber: str) -> str | None:
+def call_function(function: Any, payload: Any, envelope: Envelope | None) -> object:
+    """`envelope` is None for a function that does not require one."""
+    return function(payload) if envelope is None else function(payload, envelope)
+
+
+def take_key(key: Key, payload: Any, envelope: Envelope | None, subscriber: str) -> str | None:
     """The key of one event, given as the handler gets it. Raises what a key function raises."""
     if not isinstance(key, str):
-        return _key_text(key(payload))
+        return _key_text(call_function(key, payload, envelope))
     try:
         return _key_text(getattr(payload, key) if is_event_instance(payload) else payload[key])
     except (AttributeError, KeyError, TypeError) as error:

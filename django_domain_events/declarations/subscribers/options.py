@@ -6,6 +6,7 @@ from typing import Any, Literal, TypeAlias, TypedDict, get_args
 from django_domain_events.conf import Settings, must_be, read_count, read_flag
 from django_domain_events.declarations.names import read_aliases, read_name
 from django_domain_events.declarations.subscribers.breakers import CircuitBreaker, read_breaker
+from django_domain_events.declarations.subscribers.envelope import EventFunction
 from django_domain_events.declarations.subscribers.keys import Key, read_function, read_key
 from django_domain_events.declarations.subscribers.partitions import Partition, read_partition
 from django_domain_events.declarations.subscribers.rates import read_rate
@@ -25,7 +26,7 @@ class Options(TypedDict, total=False):
 
     name: str
     aliases: Iterable[str]
-    when: Callable[[Any], object] | None
+    when: EventFunction | None
     delay: Duration | None
     timeout: Duration
     retry: RetryPolicy
@@ -60,6 +61,7 @@ def read_defaults(settings: Settings) -> dict[str, Any]:
             raise ValueError(f"{option} belongs to one subscriber, and cannot be a default.")
     defaults.setdefault("timeout", min(_DEFAULT_TIMEOUT, settings.max_timeout))
     _check_timeout(defaults["timeout"], settings)
+    _check_partition_key(defaults, defaults)
     return defaults
 
 
@@ -81,14 +83,20 @@ def with_defaults(own: Mapping[str, Any], defaults: Mapping[str, Any], settings:
             "ordered_by and dedupe_by need the same key, or dropping a duplicate could break the order. "
             "Give both the same field name or the same function."
         )
-    by = getattr(options.get("partition"), "by", None)
-    if by and (key := ordered_by or dedupe_by) and by != key:
-        option = "ordered_by" if ordered_by else "dedupe_by"
-        raise ValueError(
-            f"the partition's `by` and {option} need the same key, or one key's events would fall into "
-            "several partitions. Give both the same field name or the same function, or drop `by`."
-        )
+    _check_partition_key(options, own)
     return options
+
+
+def _check_partition_key(options: Mapping[str, Any], own: Mapping[str, Any]) -> None:
+    by = getattr(options.get("partition"), "by", None)
+    for option in ("ordered_by", "dedupe_by"):
+        if by and options.get(option) and options[option] != by:
+            inherited = [name for name in ("partition", option) if name not in own]
+            raise ValueError(
+                f"the partition's `by` and {option} need the same key, or one key's events would fall into "
+                "several partitions. Give both the same field name or the same function, or drop `by`."
+                + "".join(f" Here {name} comes from SUBSCRIBER_DEFAULTS." for name in inherited)
+            )
 
 
 def _check_timeout(timeout: float, settings: Settings) -> None:

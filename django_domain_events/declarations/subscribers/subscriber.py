@@ -15,7 +15,12 @@ from django_domain_events.declarations.mistakes import declaring
 from django_domain_events.declarations.names import compile_patterns, read_name
 from django_domain_events.declarations.subscribers import handlers
 from django_domain_events.declarations.subscribers.breakers import CircuitBreaker
-from django_domain_events.declarations.subscribers.keys import Key, take_key
+from django_domain_events.declarations.subscribers.envelope import (
+    EventFunction,
+    MakeEnvelope,
+    requires_envelope,
+)
+from django_domain_events.declarations.subscribers.keys import Key, call_function, take_key
 from django_domain_events.declarations.subscribers.options import (
     RunnerName,
     read_defaults,
@@ -39,7 +44,7 @@ class Subscriber:
     is_async: bool
     timeout: float
     aliases: tuple[str, ...] = ()
-    when: Callable[[Any], object] | None = None
+    when: EventFunction | None = None
     delay: Wait | None = None
     retry: RetryPolicy = field(default_factory=RetryPolicy)
     atomic: bool = False
@@ -81,14 +86,28 @@ class Subscriber:
     def partition_by(self) -> Key | None:
         return self.partition.by if self.partition else None
 
-    def key_of(self, payload: Any) -> str | None:
-        """One event's `ordered_by` or `dedupe_by` key. Raises what a key function raises."""
-        key = self.ordered_by or self.dedupe_by
-        return None if key is None else take_key(key, payload, self.name)
+    @cached_property
+    def key(self) -> Key | None:
+        """`ordered_by`, `dedupe_by` or the partition's `by`. Where several are set, they are equal."""
+        return self.ordered_by or self.dedupe_by or self.partition_by
 
-    def partition_of(self, payload: Any) -> str | None:
-        """One event's value of the partition's `by`. Raises what a key function raises."""
-        return None if self.partition_by is None else take_key(self.partition_by, payload, self.name)
+    @cached_property
+    def _when_requires_envelope(self) -> bool:
+        return requires_envelope(self.when)
+
+    @cached_property
+    def _key_requires_envelope(self) -> bool:
+        return requires_envelope(self.key)
+
+    def wants(self, payload: Any, make_envelope: MakeEnvelope) -> bool:
+        """Raises what `when` raises."""
+        envelope = make_envelope() if self._when_requires_envelope else None
+        return self.when is None or bool(call_function(self.when, payload, envelope))
+
+    def key_of(self, payload: Any, make_envelope: MakeEnvelope) -> str | None:
+        """One event's value of `key`. Raises what a key function raises."""
+        envelope = make_envelope() if self._key_requires_envelope else None
+        return None if self.key is None else take_key(self.key, payload, envelope, self.name)
 
     def check_key_field(self, event_types: Iterable[EventType]) -> None:
         """Raises ImproperlyConfigured when one of this subscriber's event classes lacks the key's field."""
