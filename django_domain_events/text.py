@@ -9,17 +9,24 @@ GAP = " [...] "
 
 # Control codes but tab and newline, lone surrogates, and the marks that reorder or break a line.
 _UNSAFE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\u2028-\u202e\u2066-\u2069]")
+_DIRECTION_MARKS = re.compile("[\u061c\u200e\u200f]")
+_LONGEST_LABEL = 300
 
 
 def printable(text: str, limit: int) -> str:
     """Escape what cannot be stored or shown, and cut the middle out of text over `limit` characters."""
-    escaped = _UNSAFE.sub(lambda match: ascii(match.group())[1:-1], _shorten(text, limit))
+    escaped = _UNSAFE.sub(_escaped, _shorten(text, limit))
     return _shorten(escaped, limit)
 
 
 def one_line(text: str, limit: int = 300) -> str:
     """Like `printable`, on a single line."""
     return printable(_shorten(text, limit).replace("\n", "\\n").replace("\t", " "), limit)
+
+
+def as_label(text: str) -> str:
+    """A tenant or a partition on one line, in which even the invisible marks of direction show."""
+    return _DIRECTION_MARKS.sub(_escaped, one_line(text, _LONGEST_LABEL))
 
 
 def in_ascii(text: str, limit: int) -> str:
@@ -38,6 +45,10 @@ def did_you_mean(name: str, known: Iterable[str]) -> str:
     """A sentence to append to an error, or nothing when no name is close."""
     match = close_match(name, known)
     return f" Did you mean {match!r}?" if match else ""
+
+
+def _escaped(match: re.Match[str]) -> str:
+    return ascii(match.group())[1:-1]
 
 
 def _shorten(text: str, limit: int) -> str:

@@ -6,8 +6,8 @@ from uuid import UUID
 
 from django.db.models import Q
 
-from django_domain_events.backends import database
 from django_domain_events.models import Event
+from django_domain_events.operations.reach import reachable_events
 
 _MOST_EVENTS = 100
 _DEEPEST_INDENT = 8
@@ -19,12 +19,16 @@ class CauseTree:
     nodes: list[tuple[Event, int]]
     #: The chain has more events than were read.
     is_partial: bool
-    #: The first event shown has a cause too, which is purged or was not read.
+    #: The first event shown has a cause too, which is purged, is another tenant's or was not read.
     has_earlier: bool
 
 
 def cause_tree(event: Event) -> CauseTree:
-    events = database().events.only("uuid", "name", "subject", "causation_id", "published_by").order_by()
+    events = (
+        reachable_events()
+        .only("uuid", "name", "subject", "tenant", "causation_id", "published_by")
+        .order_by()
+    )
     chain = list(events.filter(correlation_id=event.correlation_id)[: _MOST_EVENTS + 1])
     is_partial = len(chain) > _MOST_EVENTS
     if is_partial:

@@ -10,7 +10,6 @@ from django.utils.html import format_html
 from django.utils.translation import gettext_lazy as _
 
 from django_domain_events.admin.actions.flow import Flow, action_urls
-from django_domain_events.admin.actions.history import history_context
 from django_domain_events.admin.actions.on_deliveries import Discard, Reopen, Retry
 from django_domain_events.admin.base import DISCARD, RETRY, allowed
 from django_domain_events.admin.delivery_page import delivery_page
@@ -19,6 +18,7 @@ from django_domain_events.admin.held_back import holds_back_others
 from django_domain_events.admin.lists import TableAdmin
 from django_domain_events.models.delivery import DONE, Delivery
 from django_domain_events.operations.ids import read_id
+from django_domain_events.operations.reach import reachable_deliveries
 from django_domain_events.templatetags.domain_events_admin import (
     badge,
     next_or_last,
@@ -43,10 +43,14 @@ class DeliveryAdmin(TableAdmin):
         # If the event were loaded lazily, a router could read it from another database. So join it here.
         return self.get_queryset(request).select_related("event").filter(pk=read_id(object_id)).first()
 
+    def reachable(self) -> QuerySet[Delivery]:
+        return reachable_deliveries()
+
     def rows(self, page: QuerySet[Delivery]) -> QuerySet[Delivery]:
         return page.annotate(
             event_name=F("event__name"),
             event_subject=F("event__subject"),
+            event_tenant=F("event__tenant"),
             holds_back=ExpressionWrapper(holds_back_others(), BooleanField()),
         )
 
@@ -60,10 +64,6 @@ class DeliveryAdmin(TableAdmin):
 
     def detail_context(self, request: HttpRequest, row: Delivery) -> dict[str, Any]:
         return delivery_page(request, self.links, row)
-
-    def history_view(self, request: HttpRequest, object_id: str, extra_context: Any = None) -> HttpResponse:
-        context = history_context(request, self.get_object(request, object_id))
-        return super().history_view(request, object_id, context | (extra_context or {}))
 
     @admin.display(description=_("status"))
     def state(self, delivery: Delivery) -> str:
@@ -87,7 +87,8 @@ class DeliveryAdmin(TableAdmin):
     @admin.display(description=_("event"))
     def event_and_subject(self, delivery: Any) -> str:
         name, subject = wrappable(delivery.event_name), delivery.event_subject or ""
-        return format_html('<span>{}</span><span class="de-sub">{}</span>', name, subject)
+        tenant = self.tenant_line(delivery.event_tenant)
+        return format_html('<span>{}</span><span class="de-sub">{}</span>{}', name, subject, tenant)
 
     @admin.display(description=_("when"))
     def when(self, delivery: Delivery) -> str:

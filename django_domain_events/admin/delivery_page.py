@@ -8,15 +8,15 @@ from django.http import HttpRequest
 from django.utils.translation import gettext
 
 from django_domain_events.admin import held_back
-from django_domain_events.admin.actions.history import actions_on
+from django_domain_events.admin.actions.history import actions_on, steps_of
 from django_domain_events.admin.base import DISCARD, RETRY, VIEW_EVENTS, allowed
 from django_domain_events.admin.buttons import Button, one_row, permitted
-from django_domain_events.admin.links import Links, cause_filters
+from django_domain_events.admin.links import Links, cause_filters, tenant_filter
 from django_domain_events.admin.payloads import payload
 from django_domain_events.backends import database
-from django_domain_events.models.action import ActionRecord
 from django_domain_events.models.delivery import DONE, FAILING, WAITING, Delivery, FailedAttempt, Status
 from django_domain_events.queue.counts import Count
+from django_domain_events.queue.partitions.ids import partition_text
 from django_domain_events.templatetags.domain_events_admin import is_leased, shown_status
 
 _MOST_COUNTED = 100_000
@@ -36,10 +36,10 @@ def delivery_page(request: HttpRequest, links: Links, delivery: Delivery) -> dic
         "title": gettext("Delivery #%s") % delivery.pk,
         "event": event,
         "payload": payload(event) if may_see_event else None,
-        "steps": sorted([*_attempt_steps(attempts), *_action_steps(actions)], key=itemgetter("at")),
+        "steps": sorted([*_attempt_steps(attempts), *steps_of(delivery, actions)], key=itemgetter("at")),
         "outcome": _outcome(delivery),
         "reason": delivery.last_error if has_own_reason else "",
-        "next_try": delivery.due_at if delivery.status in WAITING else None,
+        "next_try": delivery._due_time if delivery.status in WAITING else None,
         "notes": list(_notes(delivery)),
         "ahead": ahead,
         "ahead_buttons": permitted(request, *_ahead_buttons(links, ahead)) if ahead else [],
@@ -48,7 +48,9 @@ def delivery_page(request: HttpRequest, links: Links, delivery: Delivery) -> dic
         "behind_url": links.deliveries(behind=delivery.pk),
         "event_url": links.event(event.pk) if may_see_event else None,
         "subscriber_url": links.deliveries(subscriber=delivery.subscriber),
-        "subject_url": links.deliveries(q=event.subject),
+        "subject_url": links.deliveries(q=event.subject, **tenant_filter(event.tenant)),
+        "tenant_url": links.deliveries(**tenant_filter(event.tenant)),
+        "partition": partition_text(delivery.partition_key, delivery.partition_label, event.tenant),
         "cause_url": links.deliveries(**cause_filters(delivery)) if has_cause else None,
     }
 
@@ -60,19 +62,6 @@ def _attempt_steps(attempts: list[FailedAttempt]) -> Iterator[dict[str, Any]]:
         left_out, is_last = max(attempt.number - previous - 1, 0), attempt is attempts[-1]
         yield {"at": attempt.failed_at, "attempt": attempt, "left_out": left_out, "is_last": is_last}
         previous = attempt.number
-
-
-def _action_steps(actions: list[ActionRecord]) -> Iterator[dict[str, Any]]:
-    words = {
-        "retry": gettext("Retried by %s"),
-        "reopen": gettext("Reopened by %s"),
-        "discard": gettext("Discarded by %s"),
-        "replay": gettext("Replayed by %s"),
-        "erase": gettext("Its event was erased by %s"),
-    }
-    for action in actions:
-        title = words[action.name] % action.username
-        yield {"at": action.confirmed_at, "action": action, "title": title, "others": action.changed - 1}
 
 
 def _outcome(delivery: Delivery) -> str:

@@ -20,9 +20,7 @@ _FEW_EVENTS = 30
 class EventMap(Page):
     slug, title, tab_order = "map", _("Event map"), 50
     template = "admin/domain_events/event_map.html"
-
-    def has_view_permission(self, request: HttpRequest, obj: Any = None) -> bool:
-        return allowed(request, VIEW_DELIVERIES) or allowed(request, VIEW_EVENTS)
+    view_permissions = (VIEW_DELIVERIES, VIEW_EVENTS)
 
     def context(self, request: HttpRequest) -> dict[str, Any]:
         whole = catalog.build(get_registry())

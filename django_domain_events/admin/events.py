@@ -14,17 +14,18 @@ from django.utils.translation import gettext
 from django.utils.translation import gettext_lazy as _
 
 from django_domain_events.admin.actions.flow import Flow, action_urls
-from django_domain_events.admin.actions.history import history_context
 from django_domain_events.admin.actions.on_events import Erase, Replay
 from django_domain_events.admin.base import ERASE, REPLAY, VIEW_DELIVERIES, VIEW_EVENTS, allowed
 from django_domain_events.admin.buttons import ALL_MATCHING, Button, one_row, permitted
 from django_domain_events.admin.causes import cause_tree
 from django_domain_events.admin.filters import EVENT_FILTERS
+from django_domain_events.admin.links import tenant_filter
 from django_domain_events.admin.lists import TableAdmin
 from django_domain_events.admin.payloads import payload
 from django_domain_events.backends import database
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.models import Event
+from django_domain_events.operations.reach import reachable_events
 from django_domain_events.templatetags.domain_events_admin import (
     SHOWN_STATUS_FIELDS,
     relative,
@@ -35,7 +36,7 @@ from django_domain_events.templatetags.domain_events_redaction import load_repla
 
 
 class EventAdmin(TableAdmin):
-    view_permission = VIEW_EVENTS
+    view_permissions = (VIEW_EVENTS,)
     tab_order = 40
     list_display = ("name_and_id", "about", "outcomes", "published")
     list_display_links = None
@@ -50,6 +51,9 @@ class EventAdmin(TableAdmin):
     def get_list_display(self, request: HttpRequest) -> list[Any]:
         hidden = () if allowed(request, VIEW_DELIVERIES) else ("outcomes",)
         return [column for column in self.list_display if column not in hidden]
+
+    def reachable(self) -> QuerySet[Event]:
+        return reachable_events()
 
     def rows(self, page: QuerySet[Event]) -> QuerySet[Event]:
         statuses = Prefetch("deliveries", database().deliveries.only("event_id", *SHOWN_STATUS_FIELDS))
@@ -66,18 +70,16 @@ class EventAdmin(TableAdmin):
             "shows_deliveries": allowed(request, VIEW_DELIVERIES),
             "tree": cause_tree(row),
             "buttons": permitted(request, *self._buttons(row)),
-            "subject_url": self.links.events(q=row.subject),
+            "subject_url": self.links.events(q=row.subject, **tenant_filter(row.tenant)),
+            "tenant_url": self.links.events(**tenant_filter(row.tenant)),
             "correlation_url": self.links.events(q=row.correlation_id),
         }
 
-    def history_view(self, request: HttpRequest, object_id: str, extra_context: Any = None) -> HttpResponse:
-        context = history_context(request, self.get_object(request, object_id))
-        return super().history_view(request, object_id, context | (extra_context or {}))
-
     @admin.display(description=_("event"))
     def name_and_id(self, event: Event) -> str:
-        cell = '<a class="de-name" href="{}">{}</a><code class="de-sub">{}</code>'
-        return format_html(cell, self.links.event(event.pk), wrappable(event.name), event.uuid)
+        cell = '<a class="de-name" href="{}">{}</a><code class="de-sub">{}</code>{}'
+        tenant = self.tenant_line(event.tenant)
+        return format_html(cell, self.links.event(event.pk), wrappable(event.name), event.uuid, tenant)
 
     @admin.display(description=_("subject"))
     def about(self, event: Event) -> str | None:
@@ -85,7 +87,8 @@ class EventAdmin(TableAdmin):
             return gettext("Erased")
         if not event.subject:
             return None
-        return format_html('<a href="{}">{}</a>', self.links.events(q=event.subject), event.subject)
+        url = self.links.events(q=event.subject, **tenant_filter(event.tenant))
+        return format_html('<a href="{}">{}</a>', url, event.subject)
 
     @admin.display(description=_("deliveries"))
     def outcomes(self, event: Event) -> str | None:
@@ -119,5 +122,6 @@ class EventAdmin(TableAdmin):
             yield Button(gettext("Replay…"), REPLAY, to("replay"), row)
         yield Button(gettext("Erase…"), ERASE, to("erase"), row, "careful")
         if event.subject:
-            about = to("erase", subjects=json.dumps([event.subject]))
+            # Another tenant's events with this subject are about something else.
+            about = to("erase", subjects=json.dumps([event.subject]), tenant=event.tenant or "")
             yield Button(gettext("Erase all about this subject…"), ERASE, about, ALL_MATCHING, "careful")

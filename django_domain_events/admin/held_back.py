@@ -5,6 +5,7 @@ from django.db.models import Exists, OuterRef, Q
 from django_domain_events.backends import database
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.models.delivery import DONE, Delivery, DeliveryQuerySet, OrderState, Status
+from django_domain_events.operations.reach import reachable_deliveries
 from django_domain_events.queue import order
 from django_domain_events.queue.policy import policy_for
 
@@ -13,7 +14,7 @@ _NOT_STARTED = (OrderState.QUEUED, OrderState.BLOCKED)
 
 def behind(head: Delivery) -> DeliveryQuerySet:
     """The deliveries that cannot start until this one succeeds or is discarded."""
-    rows = database().deliveries
+    rows = reachable_deliveries()
     if head.position is not None and head.status not in DONE:
         return rows.filter(event_id=head.event_id, position__gt=head.position).exclude(status__in=DONE)
     if (
@@ -35,12 +36,12 @@ def ahead_of(delivery: Delivery) -> Delivery | None:
     if delivery.status in DONE:
         return None
     if delivery.position is not None:
-        earlier = db.deliveries.filter(event_id=delivery.event_id, position__lt=delivery.position)
+        earlier = reachable_deliveries(db).filter(event_id=delivery.event_id, position__lt=delivery.position)
         return earlier.exclude(status__in=DONE).order_by("position").first()
     if delivery.key and _keeps_order(delivery.subscriber):
         head = order.heads(db, get_registry().names_of(delivery.subscriber), [delivery.pk]).get(delivery.key)
         if head and head.id != delivery.pk:
-            return db.deliveries.filter(id=head.id).first()
+            return reachable_deliveries(db).filter(id=head.id).first()
     return None
 
 

@@ -8,6 +8,7 @@ from django.urls import reverse
 
 from django_domain_events.models import Delivery
 from django_domain_events.operations.failures import Cause
+from django_domain_events.operations.reach import reaches_whole_system
 
 
 def cause_filters(like: Cause | Delivery) -> dict[str, str]:
@@ -17,6 +18,11 @@ def cause_filters(like: Cause | Delivery) -> dict[str, str]:
         "error_class": like.error_class,
         "error_place": like.error_location,
     }
+
+
+def tenant_filter(tenant: str | None) -> dict[str, str]:
+    """The filter that keeps a link within a row's tenant, where the list would reach others too."""
+    return {"tenant": tenant} if tenant is not None and reaches_whole_system() else {}
 
 
 @dataclass(frozen=True)

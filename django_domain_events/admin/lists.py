@@ -10,25 +10,30 @@ from django.core.paginator import Paginator
 from django.db.models import QuerySet
 from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 from django.urls import URLPattern
+from django.utils.html import format_html
 from django.utils.text import capfirst
 from django.utils.translation import gettext
 from django.utils.translation import gettext_lazy as _
 
 from django_domain_events.admin import themes
+from django_domain_events.admin.actions.history import history_context
 from django_domain_events.admin.base import (
     VIEW_DELIVERIES,
     ReadOnlyAdmin,
     allowed,
+    keep_current_tenant,
     without_request_transaction,
 )
 from django_domain_events.admin.filters.base import Filter
-from django_domain_events.admin.filters.times import TimeFilter
+from django_domain_events.admin.filters.times import ChartFilter, TimeFilter
 from django_domain_events.admin.paging import newest_ids, newest_ids_by_event
 from django_domain_events.admin.parameters import InvalidParameter, check_parameters
+from django_domain_events.admin.sample import sample_for
 from django_domain_events.admin.search import Search, search
-from django_domain_events.backends import database
 from django_domain_events.models.delivery import DONE
 from django_domain_events.operations.obstacles import obstacles
+from django_domain_events.operations.reach import reachable_deliveries, reaches_whole_system
+from django_domain_events.templatetags.domain_events_admin import user_text
 
 COUNT_LIMIT = 1000
 
@@ -48,6 +53,8 @@ class NewestFirstChangeList(ChangeList):
 
     def get_results(self, request: HttpRequest) -> None:
         self.search = _searches(request).get(_search_key(request, self.model_admin))
+        if reaches_whole_system() and sample_for(request).has_tenants:
+            self.search_help_text = gettext("Subject, name, tenant, id or error text")
         before = self.page_num if PAGE_VAR in request.GET else None
         ids = self._newest_ids(request, before)
         shown = ids[: self.list_per_page]
@@ -109,6 +116,7 @@ class NewestFirstChangeList(ChangeList):
 class TableAdmin(ReadOnlyAdmin):
     """A list with a read-only page for each row."""
 
+    serves_tenants = True
     change_list_template = "admin/domain_events/list.html"
     detail_template: str
     #: The field of a delivery that holds the id of one of this table's rows.
@@ -120,6 +128,9 @@ class TableAdmin(ReadOnlyAdmin):
     search_fields = ("id",)
     search_help_text = _("Subject, name, id or error text")
 
+    def reachable(self) -> QuerySet[Any]:
+        raise NotImplementedError
+
     def rows(self, page: QuerySet[Any]) -> QuerySet[Any]:
         """Add what the columns need to one page of rows, and leave the payloads out."""
         raise NotImplementedError
@@ -127,16 +138,28 @@ class TableAdmin(ReadOnlyAdmin):
     def detail_context(self, request: HttpRequest, row: Any) -> dict[str, Any]:
         raise NotImplementedError
 
+    def tenant_line(self, tenant: str | None) -> str:
+        """For a cell of the list: the row's tenant, as a link to that tenant's rows."""
+        if tenant is None or not reaches_whole_system():
+            return ""
+        url = self.links.page(str(self.opts.model_name), tenant=tenant)
+        line = '<a class="de-sub de-tenant" href="{}">{} {}</a>'
+        return format_html(line, url, gettext("Tenant:"), user_text(tenant))
+
     def obstacles_of(self, request: HttpRequest, rows: Iterable[Any]) -> list[str]:
         """Why these rows' unfinished deliveries will not run."""
         if not allowed(request, VIEW_DELIVERIES):
             return []
-        own = database().deliveries.filter(**{f"{self.id_in_deliveries}__in": [row.pk for row in rows]})
+        own = reachable_deliveries().filter(**{f"{self.id_in_deliveries}__in": [row.pk for row in rows]})
         return obstacles(own.exclude(status__in=DONE).values_list("subscriber", flat=True))
 
     def get_queryset(self, request: HttpRequest) -> QuerySet[Any]:
-        # A replica could show a row as it was before a button was pressed. So read where writes go.
-        return super().get_queryset(request).using(database().alias)
+        # This also reads where writes go. A replica could show a row as it was before a button was pressed.
+        return self.reachable()
+
+    def get_list_filter(self, request: HttpRequest) -> list[Any]:
+        specs: Any = super().get_list_filter(request)
+        return [spec for spec in specs if reaches_whole_system() or not issubclass(spec, ChartFilter)]
 
     def get_search_results(
         self, request: HttpRequest, queryset: QuerySet[Any], search_term: str
@@ -166,7 +189,7 @@ class TableAdmin(ReadOnlyAdmin):
         self.require_view(request)
         context = {**self.navigation_context(request), "title": capfirst(self.opts.verbose_name_plural)}
         try:
-            return super().changelist_view(request, context | (extra_context or {}))
+            return keep_current_tenant(super().changelist_view(request, context | (extra_context or {})))
         except InvalidParameter as error:
             context |= {"problem": str(error), "name": error.name, "url": error.url_without_it(request)}
             response = self.render(request, "admin/domain_events/invalid_parameter.html", context)
@@ -187,6 +210,10 @@ class TableAdmin(ReadOnlyAdmin):
         context = {"original": row, "notices": self.obstacles_of(request, [row])}
         context |= self.detail_context(request, row) | (extra_context or {})
         return self.render(request, self.detail_template, context)
+
+    def history_view(self, request: HttpRequest, object_id: str, extra_context: Any = None) -> HttpResponse:
+        context = history_context(request, self.get_object(request, object_id))
+        return keep_current_tenant(super().history_view(request, object_id, context | (extra_context or {})))
 
 
 def _searches(request: HttpRequest) -> dict[object, Search]:

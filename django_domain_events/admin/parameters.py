@@ -30,19 +30,25 @@ class InvalidParameter(BadRequest):
 def check_parameters(request: HttpRequest, filter_names: Iterable[str]) -> None:
     """Raises InvalidParameter for what is wrong with any filter. Each filter checks its own value."""
     filters = sorted(filter_names)
-    for name, values in request.GET.lists():
+    for name in request.GET:
         if name not in (*filters, *IGNORED_PARAMS, PAGE_VAR, ERROR_FLAG):
             problem = gettext("This list has no filter “%(name)s”.")
             raise InvalidParameter(name, problem % {"name": name} + suggestion(name, filters))
-        if len(set(values)) > 1:
-            problem = gettext("The address gives “%(name)s” several values, but it takes only one.")
-        elif "\0" in values[0]:
-            problem = gettext("The value of “%(name)s” is not valid text.")
-        elif name == PAGE_VAR and read_id(values[0]) is None:
-            problem = gettext("The value of “%(name)s” is not a page of this list.")
-        else:
-            continue
-        raise InvalidParameter(name, problem % {"name": name})
+        check_parameter(request, name)
+
+
+def check_parameter(request: HttpRequest, name: str) -> None:
+    """Raises InvalidParameter unless the address gives this parameter one value that can be looked up."""
+    values = request.GET.getlist(name)
+    if len(set(values)) > 1:
+        problem = gettext("The address gives “%(name)s” several values, but it takes only one.")
+    elif "\0" in values[0]:
+        problem = gettext("The value of “%(name)s” is not valid text.")
+    elif name == PAGE_VAR and read_id(values[0]) is None:
+        problem = gettext("The value of “%(name)s” is not a page of this list.")
+    else:
+        return
+    raise InvalidParameter(name, problem % {"name": name})
 
 
 def suggestion(given: str, known: Iterable[str]) -> str:

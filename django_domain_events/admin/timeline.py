@@ -7,7 +7,8 @@ from django.http import HttpRequest, HttpResponse
 from django.template.response import TemplateResponse
 
 from django_domain_events.admin import themes
-from django_domain_events.admin.base import VIEW_EVENTS, ModelAdmin, allowed
+from django_domain_events.admin.base import VIEW_EVENTS, ModelAdmin, allowed, keep_current_tenant
+from django_domain_events.tenancy import Tenant, current_tenant
 
 if TYPE_CHECKING:
     _Base = ModelAdmin
@@ -26,6 +27,13 @@ class EventTimelineMixin(_Base):
         subject: Model = obj
         return subject
 
+    def get_event_tenant(self, obj: Any) -> Tenant:
+        """The tenant of the object's events, or None if they have none. By default, the current tenant.
+
+        While a tenant is current, any other answer gives an empty timeline.
+        """
+        return current_tenant()
+
     def render_change_form(
         self, request: HttpRequest, context: Any, *args: Any, **kwargs: Any
     ) -> HttpResponse:
@@ -39,8 +47,10 @@ class EventTimelineMixin(_Base):
             response.context_data = {
                 **(response.context_data or {}),
                 "timeline_subject": self.get_event_subject(obj),
+                "timeline_tenant": self.get_event_tenant(obj),
                 "timeline_base": form,
                 "theme_stylesheet": themes.theme_stylesheet(),
             }
             response.template_name = "admin/domain_events/timeline.html"
+            keep_current_tenant(response)
         return response

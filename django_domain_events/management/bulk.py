@@ -14,11 +14,13 @@ from django_domain_events.management.flags import Options, add_change_flags
 from django_domain_events.management.terminal import INTERRUPTED, Terminal
 from django_domain_events.models import Delivery, Event
 from django_domain_events.operations.ids import read_id, read_uuid
+from django_domain_events.operations.reach import reachable_deliveries, reachable_events, reaches_whole_system
 from django_domain_events.operations.reports import Report
-from django_domain_events.operations.selection import M
-from django_domain_events.text import one_line
+from django_domain_events.operations.selection import M, some_tenants, tenant_column
+from django_domain_events.text import as_label, one_line
 
 DELIVERY_NOUNS, EVENT_NOUNS = ("delivery", "deliveries"), ("event", "events")
+_TENANTS_NAMED = 5
 
 
 @dataclass(frozen=True)
@@ -45,22 +47,23 @@ def chosen_deliveries(db: Backend, options: Options, statuses: Sequence[str]) ->
     """The deliveries that the options choose. Without ids or --status, only those with these `statuses`."""
     filters = _filters(db, options)
     if not options["ids"]:
-        return _existing_now(filters.deliveries(statuses))
+        return _of_one_tenant(_existing_now(filters.deliveries(statuses)), filters)
     ids = [read_delivery_id(text) for text in options["ids"]]
-    _require(db.deliveries, "id", ids)
+    _require(reachable_deliveries(db), "id", ids)
     return filters.deliveries().filter(id__in=ids)
 
 
 def chosen_events(db: Backend, options: Options) -> QuerySet[Event]:
-    events = _filters(db, options).events()
+    filters = _filters(db, options)
+    events = filters.events()
     if not options["ids"]:
-        return _existing_now(events)
+        return _of_one_tenant(_existing_now(events), filters)
     if bad := [text for text in options["ids"] if read_uuid(text) is None]:
         raise CommandError(
             f"{bad[0][:100]!r} is not an event's id, which is a UUID. For a name, use --event."
         )
     uuids = [uuid for uuid in map(read_uuid, options["ids"]) if uuid]
-    _require(db.events, "uuid", uuids)
+    _require(reachable_events(db), "uuid", uuids)
     return events.filter(uuid__in=uuids)
 
 
@@ -124,6 +127,22 @@ def _existing_now(rows: QuerySet[M]) -> QuerySet[M]:
     """
     newest = rows.model._base_manager.using(rows.db).aggregate(newest=Max("pk"))["newest"]
     return rows.filter(pk__lte=newest or 0)
+
+
+def _of_one_tenant(rows: QuerySet[M], filters: Filters) -> QuerySet[M]:
+    """Raises CommandError if a subject chose the rows of several tenants: each has its own order 7."""
+    if not (filters.names_subjects_alone and reaches_whole_system()):
+        return rows
+    tenants = some_tenants(rows, _TENANTS_NAMED + 1)
+    if len(tenants) > 1:
+        names = sorted("no tenant" if one is None else f"'{as_label(one)}'" for one in tenants)
+        shown = ", ".join(names[:_TENANTS_NAMED]) + " and more" * (len(names) > _TENANTS_NAMED)
+        raise CommandError(
+            f"--subject matches in several tenants: {shown}. Say which with --tenant or --no-tenant, which "
+            "can be combined and repeated. Nothing was changed."
+        )
+    # Another tenant's delivery may come to match while the person reads the question.
+    return rows.filter(**{tenant_column(rows): tenants[0]}) if tenants else rows
 
 
 def _require(rows: QuerySet[Any], field: str, wanted: Sequence[object]) -> None:

@@ -16,12 +16,13 @@ from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.declarations.names import compile_patterns
 from django_domain_events.durations import ONE_YEAR, epoch_seconds, to_seconds
 from django_domain_events.exceptions import DomainEventsError
-from django_domain_events.management.flags import Options
+from django_domain_events.management.flags import Options, reachable_tenant
 from django_domain_events.models import Delivery, Event
 from django_domain_events.models.delivery import Status
 from django_domain_events.operations.error_search import error_contains
 from django_domain_events.operations.failures import causes
 from django_domain_events.operations.ids import read_uuid
+from django_domain_events.operations.reach import reachable_deliveries, reachable_events
 from django_domain_events.operations.selection import subscriber_names
 from django_domain_events.text import did_you_mean, one_line
 from django_domain_events.timezones import as_configured, as_utc
@@ -29,7 +30,7 @@ from django_domain_events.timezones import as_configured, as_utc
 T = TypeVar("T")
 
 _OF_DELIVERIES = ("subscriber", "status", "error", "cause")
-_OF_EVENTS = ("event", "subject", "since", "until")
+_OF_EVENTS = ("event", "subject", "tenant", "no_tenant", "since", "until")
 # These flags take lists separated by commas. The other flags' values may contain commas of their own.
 _LISTS = ("subscriber", "status", "cause", "event")
 
@@ -47,6 +48,8 @@ def add_filters(parser: ArgumentParser) -> None:
         ("--subject", "SUBJECT", "Such as shop.order:7."),
     ):
         group.add_argument(flag, action="append", metavar=metavar, help=text)
+    group.add_argument("--tenant", action="append", metavar="TENANT", help="A tenant's exact text.")
+    group.add_argument("--no-tenant", action="store_true", help="The events that have no tenant.")
     group.add_argument(
         "--since", metavar="TIME", help="Published since: 2h, 2026-03-01 or '2026-03-01 14:30'."
     )
@@ -58,22 +61,28 @@ class Filters:
 
     def __init__(self, db: Backend, options: Options) -> None:
         self._db, self._options = db, options
+        self._events, self._deliveries = reachable_events(db), reachable_deliveries(db)
 
     def __bool__(self) -> bool:
         return self._given(*_OF_DELIVERIES, *_OF_EVENTS)
+
+    @property
+    def names_subjects_alone(self) -> bool:
+        """Whether --subject is given without saying in which tenant."""
+        return self._given("subject") and not self._given("tenant", "no_tenant")
 
     def deliveries(self, default_statuses: Sequence[str] = ()) -> QuerySet[Delivery]:
         return self._own_deliveries(default_statuses).filter(self._event_condition("event__"))
 
     def events(self) -> QuerySet[Event]:
         """Filters on deliveries choose the events that have such a delivery."""
-        events = self._db.events.filter(self._event_condition(""))
+        events = self._events.filter(self._event_condition(""))
         if not self._given(*_OF_DELIVERIES):
             return events
         return events.filter(Exists(self._own_deliveries(()).filter(event_id=OuterRef("id"))))
 
     def _given(self, *flags: str) -> bool:
-        return any(self._options.get(flag) is not None for flag in flags)
+        return any(value is not None and value is not False for value in map(self._options.get, flags))
 
     def _read(self, flag: str, parse: Callable[[str], T]) -> list[T]:
         if (given := self._options.get(flag)) is None:
@@ -92,7 +101,7 @@ class Filters:
             raise CommandError(one_line(f"--{flag}: {error}", 1000)) from None
 
     def _own_deliveries(self, default_statuses: Sequence[str]) -> QuerySet[Delivery]:
-        rows = self._db.deliveries
+        rows = self._deliveries
         names = [name for own in self._read("subscriber", self._subscriber) for name in own]
         statuses = self._read("status", _status) or default_statuses
         if names or statuses:
@@ -110,15 +119,24 @@ class Filters:
             raise CommandError("--since must be earlier than --until. Durations count back from now.")
         found = _any(self._read("event", lambda text: self._event(text, path)))
         found &= _any(self._read("subject", lambda text: Q((f"{path}subject__in", {text, text.strip()}))))
+        found &= _any([Q((f"{path}tenant", tenant)) for tenant in self._tenants()])
         for lookup, times in (("gte", since), ("lt", until)):
             found &= _any([Q((f"{path}published_at__{lookup}", as_configured(one))) for one in times])
         return found
+
+    def _tenants(self) -> list[str | None]:
+        """Not through `_read`, since `call_command` may give a model instance, whose str() is no tenant."""
+        values: list[object] = [None] if self._given("no_tenant") else []
+        if (given := self._options.get("tenant")) is not None:
+            # An empty list is refused as an empty value is.
+            values += (given or [""]) if isinstance(given, list | tuple) else [given]
+        return list(map(reachable_tenant, values))
 
     def _subscriber(self, text: str) -> tuple[str, ...]:
         return subscriber_names(self._db, text)
 
     def _cause(self, text: str) -> Q:
-        if found := [cause.condition for cause in causes(self._db.alias) if cause.id == text.lower()]:
+        if found := [cause.condition for cause in causes(self._deliveries) if cause.id == text.lower()]:
             return _any(found)
         raise ValueError(f"No delivery is failing with the cause {text!r}. `failures` lists the causes.")
 
@@ -131,11 +149,11 @@ class Filters:
             aliases = {alias for name, names in declared.items() if matches(name) for alias in names}
             pattern = "^" + ".*".join(map(re.escape, text.split("*"))) + "$"
             return Q((f"{path}name__regex", pattern)) | Q((f"{path}name__in", aliases))
-        if text in declared or self._db.events.filter(name=text).exists():
+        if text in declared or self._events.filter(name=text).exists():
             return Q((f"{path}name__in", declared.get(text, [text])))
         known = {
             *declared,
-            *self._db.events.values_list("name", flat=True).order_by("name").distinct()[:1000],
+            *self._events.values_list("name", flat=True).order_by("name").distinct()[:1000],
         }
         known.update(name for one in get_registry().subscribers for name in one.patterns if "*" not in name)
         if alike := [name for name in known if name.casefold() == text.casefold()]:

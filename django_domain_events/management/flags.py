@@ -10,7 +10,8 @@ from django_domain_events.backends import database
 from django_domain_events.backends.base import Backend
 from django_domain_events.backends.rows import DELIVERIES
 from django_domain_events.failures import message_of
-from django_domain_events.text import one_line
+from django_domain_events.tenancy import current_tenant, tenant_text
+from django_domain_events.text import as_label, one_line
 
 Options = dict[str, Any]
 
@@ -43,6 +44,19 @@ def read_limit(options: Options) -> int:
     if not (text.isdecimal() and len(text) < 10 and 1 <= int(text) <= 100_000):
         raise CommandError(f"--limit: {one_line(text, 50)!r} is not a whole number from 1 to 100000.")
     return int(text)
+
+
+def reachable_tenant(given: object) -> str | None:
+    """Read a value of --tenant, or None for --no-tenant. Raises CommandError if another tenant is current."""
+    if given == "":
+        raise CommandError("--tenant: The value is empty.")
+    tenant = tenant_text(given, "--tenant")
+    if (current := current_tenant()) not in (None, tenant):
+        raise CommandError(
+            f"This command runs under the tenant {as_label(str(current))}, and reaches only that tenant. "
+            f"Leave out {'--no-tenant' if tenant is None else '--tenant'}, or run it with no current tenant."
+        )
+    return tenant
 
 
 def read_database(options: Options) -> Backend:

@@ -3,7 +3,9 @@
 from typing import Any
 
 from django_domain_events.models import Delivery, Event
+from django_domain_events.queue.partitions.ids import partition_text
 from django_domain_events.redaction import redact
+from django_domain_events.text import as_label
 
 
 def event_record(event: Event) -> dict[str, Any]:
@@ -12,6 +14,7 @@ def event_record(event: Event) -> dict[str, Any]:
         "name": event.name,
         "version": event.version,
         "subject": event.subject,
+        "tenant": event.tenant,
         "published_at": event.published_at,
         "erased_at": event.erased_at,
         "correlation_id": event.correlation_id,
@@ -30,12 +33,14 @@ def delivery_record(delivery: Delivery) -> dict[str, Any]:
         "status": delivery.status,
         "attempts": delivery.attempts,
         # While a delivery runs, its due_at is the end of its lease, which is no due time to show.
-        "due_at": None if delivery.status == Delivery.Status.RUNNING else delivery.due_at,
+        "due_at": None if delivery.status == Delivery.Status.RUNNING else delivery._due_time,
         "finished_at": delivery.finished_at,
         "last_error": delivery.redacted_error,
         "event_id": event.uuid,
         "event_name": event.name,
         "subject": event.subject,
+        "tenant": event.tenant,
+        "partition": partition_text(delivery.partition_key, delivery.partition_label, event.tenant),
         "published_at": event.published_at,
     }
 
@@ -52,3 +57,8 @@ def attempt_records(delivery: Delivery) -> list[dict[str, Any]]:
         }
         for attempt in delivery.failed_attempts.using(delivery._state.db)
     ]
+
+
+def labelled(record: dict[str, Any]) -> dict[str, Any]:
+    """The record for a terminal, where a tenant or a partition must not reorder the columns beside it."""
+    return record | {field: as_label(record[field]) for field in ("tenant", "partition") if record.get(field)}

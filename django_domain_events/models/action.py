@@ -18,6 +18,8 @@ class ActionRecord(models.Model):
     user_id = ExactCharField(max_length=255)
     username = models.CharField(max_length=255)
     log_entry_id = models.BigIntegerField(null=True)
+    # The tenant that was current when the action was chosen. It can be answered only under the same one.
+    tenant = ExactCharField(max_length=255, null=True)
 
     # The name of a subscriber or a schedule.
     target = ExactCharField(max_length=255, default="")

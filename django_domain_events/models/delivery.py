@@ -1,3 +1,4 @@
+from datetime import datetime
 from typing import Self
 
 from django.db import models
@@ -206,6 +207,11 @@ class Delivery(models.Model):
 
     def __str__(self) -> str:
         return f"{self.subscriber} #{self.pk}"
+
+    @property
+    def _due_time(self) -> datetime | None:
+        """When it is due, also while it waits in a partition. None if it is finished or held back."""
+        return None if self.finished_at else self.due_at or self.ready_at
 
     @property
     def redacted_error(self) -> str:

@@ -46,7 +46,8 @@ def rows_of(db: Backend, record: ActionRecord) -> QuerySet[Any]:
 def create_once(db: Backend, new: ActionRecord, rows: QuerySet[Any] | None) -> ActionRecord:
     """Store a record with its rows, unless another request has used its key. Returns the stored record."""
     now = db.now()
-    fields = {name: getattr(new, name) for name in ("name", "user_id", "username", "target", "skipped")}
+    copied = ("name", "user_id", "username", "tenant", "target", "skipped")
+    fields = {name: getattr(new, name) for name in copied}
     with db.writing():
         record, is_new = records(db).get_or_create(
             key=new.key, defaults={**fields, "asked_at": now, "keep_until": now + KEEP}

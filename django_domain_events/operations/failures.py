@@ -59,12 +59,8 @@ class FailureGroup(Cause):
     sample_traceback: str
 
 
-def causes(using: str | None = None) -> list[Cause]:
-    rows = (
-        database(using)
-        .deliveries.filter(HAS_FAILED)
-        .values_list("subscriber", "error_class", "error_location")
-    )
+def causes(among: QuerySet[Delivery]) -> list[Cause]:
+    rows = among.filter(HAS_FAILED).values_list("subscriber", "error_class", "error_location")
     return [Cause(*row) for row in rows.distinct()]
 
 

@@ -9,15 +9,17 @@ from django_domain_events.conf import get_settings
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.models.bookkeeping import SubscriberState
 from django_domain_events.operations.managers import manager_statuses
+from django_domain_events.operations.reach import reaches_whole_system
 from django_domain_events.operations.status import listed
 
 
 def obstacles(subscribers: Iterable[str]) -> list[str]:
     """One sentence for each reason why these subscribers' deliveries will not start, even when they are due.
 
-    Takes names as deliveries store them, and makes the same few queries however many there are.
+    Takes names as deliveries store them, and makes the same few queries however many there are. Says
+    nothing while a tenant is current, because managers and pauses belong to the whole system.
     """
-    if not (stored := set(subscribers)):
+    if not (reaches_whole_system() and (stored := set(subscribers))):
         return []
     db, registry = database(), get_registry()
     managers = [manager for manager in manager_statuses(db, db.now()) if manager.alive]

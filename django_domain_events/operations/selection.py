@@ -11,6 +11,7 @@ from django_domain_events.backends.base import Backend, chunks
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.declarations.subscribers.subscriber import Subscriber
 from django_domain_events.exceptions import DomainEventsError
+from django_domain_events.models import Event
 from django_domain_events.models.bookkeeping import SubscriberState
 from django_domain_events.queue.counts import unfinished_names
 from django_domain_events.text import did_you_mean, one_line
@@ -89,6 +90,15 @@ def _ids_by_alias(model: type[M], rows: Selection[M]) -> dict[str, set[int]]:
 
 def _wrong_type(model: type[Model], given: str) -> TypeError:
     return TypeError(f"Expected one {model.__name__}, or a queryset or list of them, but got {given}.")
+
+
+def tenant_column(rows: QuerySet[Any]) -> str:
+    return "tenant" if issubclass(rows.model, Event) else "event__tenant"
+
+
+def some_tenants(rows: QuerySet[Any], limit: int) -> list[str | None]:
+    """Different tenants that these events or deliveries belong to. None stands for the rows with none."""
+    return list(rows.order_by().values_list(tenant_column(rows), flat=True).distinct()[:limit])
 
 
 def subscriber_names(db: Backend, subscriber: SubscriberOrName) -> tuple[str, ...]:

@@ -10,6 +10,7 @@ from django_domain_events.backends import database
 from django_domain_events.backends.sorting import NEWEST_FIRST_BY_SORTING
 from django_domain_events.models import Delivery, Event
 from django_domain_events.operations.differences import Values, differences
+from django_domain_events.operations.reach import reachable_events
 
 _MOST_EVENTS = 25
 
@@ -18,7 +19,7 @@ _MOST_EVENTS = 25
 class Entry:
     event: Event
     deliveries: list[Delivery]
-    #: The event that was being handled when this one was published, unless that is purged.
+    #: The event that was being handled when this one was published, unless it is purged or another tenant's.
     cause: Event | None
     #: What tells the event from the timeline's others of its name.
     values: Values
@@ -37,17 +38,19 @@ class Timeline:
         return [delivery for entry in reversed(self.entries) for delivery in entry.deliveries]
 
 
-def read_timeline(subjects: list[str], *, with_deliveries: bool) -> Timeline:
+def read_timeline(subjects: list[str], tenant: str | None, *, with_deliveries: bool) -> Timeline:
+    """The events of this tenant, or those that have none. Empty while another tenant is current."""
     db = database()
+    own = reachable_events(db).filter(tenant=tenant)
     # Sort only the ids. With payloads in the rows, MySQL may run out of memory for the sort.
-    newest = db.events.filter(subject__in=subjects).order_by(NEWEST_FIRST_BY_SORTING)
+    newest = own.filter(subject__in=subjects).order_by(NEWEST_FIRST_BY_SORTING)
     ids = list(newest.values_list("pk", flat=True)[: _MOST_EVENTS + 1])
     rows = db.events.filter(pk__in=ids[:_MOST_EVENTS]).order_by()
     if with_deliveries:
         rows = rows.prefetch_related(Prefetch("deliveries", db.deliveries.order_by("subscriber")))
     events = sorted(rows, key=lambda event: event.pk)
     cause_ids = {event.causation_id for event in events if event.causation_id}
-    causes = db.events.filter(uuid__in=cause_ids).only("uuid", "name")
+    causes = own.filter(uuid__in=cause_ids).only("uuid", "name")
     cause_by_uuid: dict[UUID | None, Event] = {cause.uuid: cause for cause in causes}
 
     by_name = defaultdict(list)

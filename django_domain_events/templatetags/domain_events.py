@@ -21,6 +21,7 @@ from django_domain_events.models.inherited_subjects import subject_texts
 from django_domain_events.operations.obstacles import obstacles
 from django_domain_events.operations.timeline import read_timeline
 from django_domain_events.templatetags.domain_events_redaction import load_events_for_errors, may_read
+from django_domain_events.tenancy import CURRENT, Current, Tenant, given_or_current
 
 register = template.Library()
 
@@ -28,22 +29,24 @@ _TEMPLATE = "domain_events/timeline.html"
 
 
 @register.simple_tag(takes_context=True)
-def event_timeline(context: template.Context, subject: Model | str | None) -> str:
+def event_timeline(
+    context: template.Context, subject: Model | str | None, tenant: "Tenant | Current" = CURRENT
+) -> str:
     """The latest events about a model instance or a subject, and what each subscriber did.
 
-    Draws nothing for a user who may not view events, and for no object or an unsaved one. Raises
-    ImproperlyConfigured if the context has no request.
+    They are those of `tenant`, but never another's than the current one. Draws nothing for a user who may not
+    view events, and for no object or an unsaved one. Raises ImproperlyConfigured without a request.
     """
     request = _request_of(context)
     if not may_read(request) or subject in (None, "") or (isinstance(subject, Model) and subject.pk is None):
         return ""
     try:
-        subjects = subject_texts(subject)
+        subjects, owner = subject_texts(subject), given_or_current(tenant)
     except InvalidEvent as error:
         # The page around the timeline must still open.
         return render_to_string(_TEMPLATE, {"problem": str(error)})
     shows_deliveries = request.user.has_perm("domain_events.view_delivery")
-    timeline = read_timeline(subjects, with_deliveries=shows_deliveries)
+    timeline = read_timeline(subjects, owner, with_deliveries=shows_deliveries)
     if isinstance(subject, Model) and subject._state.adding and not timeline.entries:
         # An unsaved object has a primary key too, where that has a default.
         return ""
@@ -54,7 +57,7 @@ def event_timeline(context: template.Context, subject: Model | str | None) -> st
         "timeline": timeline,
         "notices": obstacles(row.subscriber for row in timeline.deliveries() if row.status not in DONE),
         "subject": subjects[0],
-        "query": urlencode(query),
+        "query": urlencode({**query, "tenant": owner or ""}),
         "shows_deliveries": shows_deliveries,
         "site_name": _site_to_link_to(request),
     }

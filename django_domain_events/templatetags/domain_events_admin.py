@@ -17,6 +17,7 @@ from django.utils.translation import gettext, ngettext
 from django_domain_events import clocks
 from django_domain_events.models.delivery import Delivery, Status
 from django_domain_events.queue.counts import Count
+from django_domain_events.text import as_label
 from django_domain_events.timezones import as_utc
 
 register = template.Library()
@@ -79,6 +80,12 @@ def wrappable(name: str) -> str:
     return format_html_join(mark_safe("<wbr>"), "{}", ((word,) for word in re.split(r"(?<=[._])", name)))
 
 
+@register.filter
+def user_text(text: str) -> str:
+    """A tenant or a partition, isolated so that it cannot reorder the words around it."""
+    return format_html('<bdi dir="ltr">{}</bdi>', as_label(text))
+
+
 def shown_status(delivery: Delivery) -> tuple[str, str]:
     """A tone and a label: the status's own, or more exact ones where the status alone would mislead."""
     if delivery.status == Status.RUNNING and delivery.sends:
@@ -102,9 +109,9 @@ def next_or_last(delivery: Delivery) -> str:
         return relative(delivery.finished_at)
     if is_leased(delivery):
         return gettext("now")
-    if delivery.due_at is None:
+    if (due := delivery._due_time) is None:
         return gettext("held back")
-    return format_html(gettext("due {when}"), when=relative(delivery.due_at))
+    return format_html(gettext("due {when}"), when=relative(due))
 
 
 @register.filter

@@ -215,7 +215,9 @@ def test_show_gives_a_deliverys_attempts_and_an_events_consequences(project):
     for part in ("retrying", "Next try", '"name": "Zoë"', "Attempt 1", "Traceback", "ValueError: no luck"):
         assert part in text
     assert [row["id"] for row in data["deliveries"]] == [delivery.id]
-    assert data["caused"] == [{"id": str(child.uuid), "name": "child", "published_by": "work"}]
+    assert data["caused"] == [
+        {"id": str(child.uuid), "name": "child", "published_by": "work", "tenant": None}
+    ]
     assert str(child.uuid) in run(f"show {event.uuid}")
 
 

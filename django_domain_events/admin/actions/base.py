@@ -39,6 +39,8 @@ class Action:
     permission: ClassVar[str]
     #: Its rows' model, under which the admin's log lists it.
     model: ClassVar[type[Model]] = Delivery
+    #: Whether it may be taken while a tenant is current.
+    serves_tenants: ClassVar[bool] = False
 
     def __init__(self, record: ActionRecord) -> None:
         self.record, self.db = record, database()
@@ -92,6 +94,7 @@ class Action:
 class RowAction(Action):
     """An action on the ticked rows of a list, or on all that match its filters."""
 
+    serves_tenants = True
     batch_size = BATCH_SIZE
     #: The field by which the confirmation page counts the rows.
     counted_by: ClassVar[str]

@@ -15,6 +15,7 @@ from django.utils.http import url_has_allowed_host_and_scheme
 from django.utils.translation import gettext
 
 from django_domain_events.admin.base import ReadOnlyAdmin
+from django_domain_events.admin.sample import sample_for
 from django_domain_events.admin.search import Search
 from django_domain_events.exceptions import DomainEventsError
 from django_domain_events.operations.ids import read_id
@@ -27,6 +28,7 @@ class Choice:
 
     def __init__(self, admin: ReadOnlyAdmin, request: HttpRequest) -> None:
         self._admin, self._request = admin, request
+        self.sample = sample_for(request)
         self.parameters = request.GET.copy()
         for name in _NOT_FILTERS:
             self.parameters.pop(name, None)

@@ -28,7 +28,10 @@ from django_domain_events.models.action import ActionRecord
 from django_domain_events.operations.action_records import KEEP, create_once, purge_records, records
 from django_domain_events.operations.ids import read_uuid
 from django_domain_events.operations.obstacles import obstacles
+from django_domain_events.operations.reach import reaches_whole_system
+from django_domain_events.operations.selection import some_tenants
 from django_domain_events.templatetags.domain_events_admin import age
+from django_domain_events.tenancy import current_tenant
 from django_domain_events.timezones import as_utc
 
 _SHOWN = 10
@@ -58,11 +61,11 @@ class Flow:
 
     def __init__(self, admin: ReadOnlyAdmin, kind: type[Action], request: HttpRequest) -> None:
         admin.require_view(request)
-        if not allowed(request, kind.permission):
+        if not (allowed(request, kind.permission) and (kind.serves_tenants or reaches_whole_system())):
             raise PermissionDenied
         self._admin, self._kind, self._request = admin, kind, request
         self._choice, self._db = Choice(admin, request), database()
-        self._own = {"name": kind.name, "user_id": str(request.user.pk)}
+        self._own = {"name": kind.name, "user_id": str(request.user.pk), "tenant": current_tenant()}
 
     def from_list(self) -> HttpResponse:
         """A list's form has no key that would tell a second click from the first, so this always asks."""
@@ -109,7 +112,7 @@ class Flow:
         action = self._kind(ActionRecord(key=key, username=username, **self._own))
         rows = action.choose(self._choice)
         action.record = create_once(self._db, action.record, rows)
-        if (action.record.name, action.record.user_id) != (self._own["name"], self._own["user_id"]):
+        if any(getattr(action.record, field) != value for field, value in self._own.items()):
             raise PermissionDenied
         return action
 
@@ -153,6 +156,8 @@ class Flow:
                 "rows": (rows := action.first_rows(_SHOWN)),
                 "more": action.counts.total() - len(rows),
             }
+            if reaches_whole_system() and self._choice.sample.has_tenants:
+                context["mixes_tenants"] = len(some_tenants(action.rows, 2)) > 1
         return self._admin.render(self._request, "admin/domain_events/confirm.html", context)
 
     def _tell(self, level: int, *sentences: str) -> None:

@@ -1,6 +1,7 @@
 """An action's one entry in the admin's log.
 
-The log outlives events, so no reason, search term or subject is copied into it.
+The log outlives events, so no reason, search term or subject is copied into it. Nor is anything about the
+rows in a project with tenants: the admin's index shows a user's entries whichever tenant is current.
 """
 
 from typing import Any, cast
@@ -14,7 +15,10 @@ from django_domain_events.admin.actions.base import Action, RowAction
 from django_domain_events.admin.actions.choice import Choice
 from django_domain_events.admin.filters import DELIVERY_FILTERS, EVENT_FILTERS
 
-_LOGGED_FILTERS = {spec.parameter_name for spec in (*DELIVERY_FILTERS, *EVENT_FILTERS)} - {"subjects"}
+_LOGGED_FILTERS = {spec.parameter_name for spec in (*DELIVERY_FILTERS, *EVENT_FILTERS)} - {
+    "subjects",
+    "tenant",
+}
 
 
 def started(request: HttpRequest, action: Action) -> int:
@@ -35,6 +39,9 @@ def finished(action: Action, choice: Choice) -> None:
     entry = LogEntry.objects.filter(pk=action.record.log_entry_id or 0)
     if not action.record.changed:
         entry.delete()
+        return
+    if action.record.tenant is not None or choice.sample.has_tenants:
+        entry.update(object_repr=str(action.label), change_message=str(action.label))
         return
     parameters = choice.parameters.items() if isinstance(action, RowAction) else ()
     filters = ", ".join(f"{name}={value}" for name, value in parameters if name in _LOGGED_FILTERS)

@@ -12,6 +12,7 @@ from django_domain_events.admin.filters.status import (
     ErrorLocationFilter,
     StatusFilter,
 )
+from django_domain_events.admin.filters.tenants import TenantFilter
 from django_domain_events.admin.filters.times import (
     FailedAttemptFilter,
     OwnTimeFilter,
@@ -21,6 +22,7 @@ from django_domain_events.admin.filters.times import (
 
 DELIVERY_FILTERS = (
     StatusFilter,
+    TenantFilter,
     SubscriberFilter,
     EventNameFilter,
     TimeFilter,
@@ -30,4 +32,4 @@ DELIVERY_FILTERS = (
     ErrorLocationFilter,
     BehindFilter,
 )
-EVENT_FILTERS = (OwnNameFilter, OwnTimeFilter, SubjectsFilter)
+EVENT_FILTERS = (TenantFilter, OwnNameFilter, OwnTimeFilter, SubjectsFilter)

@@ -12,14 +12,14 @@ from django.utils.translation import gettext_lazy as _
 
 from django_domain_events.admin.filters.base import Choices, Filter, LinkFilter
 from django_domain_events.admin.parameters import suggestion
+from django_domain_events.admin.sample import sample_for
 from django_domain_events.backends import database
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.declarations.events.subjects import subject_text
 from django_domain_events.exceptions import InvalidEvent
 from django_domain_events.models.bookkeeping import SubscriberStats
 from django_domain_events.models.delivery import DeliveryQuerySet
-
-_EVENTS_SAMPLED = 1000
+from django_domain_events.operations.reach import reachable_deliveries, reachable_events, reaches_whole_system
 
 
 class NameFilter(Filter):
@@ -48,13 +48,16 @@ class SubscriberFilter(NameFilter):
         if event := request.GET.get("event"):
             names = {route.subscriber.name for route in registry.routes(event)}
         else:
-            stats = SubscriberStats.objects.using(database().alias).filter(span=SubscriberStats.ALL_TIME)
-            names = {get_registry().names_of(name)[0] for name in stats.values_list("subscriber", flat=True)}
-            names.update(subscriber.name for subscriber in registry.subscribers)
+            names = {subscriber.name for subscriber in registry.subscribers}
+            if reaches_whole_system():
+                stats = SubscriberStats.objects.using(database().alias).filter(span=SubscriberStats.ALL_TIME)
+                names.update(
+                    registry.names_of(name)[0] for name in stats.values_list("subscriber", flat=True)
+                )
         return [(name, name) for name in sorted(names)]
 
     def is_known(self, name: str) -> bool:
-        stored = database().deliveries.filter(subscriber=name)._with_status()
+        stored = reachable_deliveries().filter(subscriber=name)._with_status()
         return bool(get_registry().subscriber(name)) or stored.exists()
 
     def narrow(self, rows: DeliveryQuerySet, value: str) -> QuerySet[Any]:
@@ -72,7 +75,7 @@ class EventNameFilter(NameFilter):
 
     def options(self, request: HttpRequest) -> Choices:
         registry = get_registry()
-        names = set(database().events.order_by("-pk").values_list("name", flat=True)[:_EVENTS_SAMPLED])
+        names = sample_for(request).names
         names.update(name for one in registry.subscribers for name in one.patterns if "*" not in name)
         names.update(event_type.name for event_type in registry.event_types)
         if subscriber := registry.subscriber(request.GET.get("subscriber", "")):
@@ -80,7 +83,7 @@ class EventNameFilter(NameFilter):
         return [(name, name) for name in sorted({event_names(name)[0] for name in names})]
 
     def is_known(self, name: str) -> bool:
-        return bool(get_registry().event_type(name)) or database().events.filter(name=name).exists()
+        return bool(get_registry().event_type(name)) or reachable_events().filter(name=name).exists()
 
     def narrow(self, rows: QuerySet[Any], value: str) -> QuerySet[Any]:
         return rows.filter(**{f"{self.column}__in": event_names(value)})

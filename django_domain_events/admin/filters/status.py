@@ -13,6 +13,7 @@ from django_domain_events.backends import database
 from django_domain_events.models.delivery import FAILING, DeliveryQuerySet, Status
 from django_domain_events.operations.failures import HAS_FAILED
 from django_domain_events.operations.ids import read_id
+from django_domain_events.operations.reach import reachable_deliveries
 from django_domain_events.queue.states import WAITING_STATES, states
 
 
@@ -65,5 +66,5 @@ class BehindFilter(LinkFilter):
     def narrow(self, rows: QuerySet[Any], value: str) -> QuerySet[Any]:
         if (id := read_id(value.removeprefix("#"))) is None:
             raise self.refusal(gettext("It takes a delivery's number."))
-        head = database().deliveries.filter(pk=id).first()
+        head = reachable_deliveries().filter(pk=id).first()
         return rows & held_back.behind(head) if head else rows.none()

@@ -13,6 +13,7 @@ from django_domain_events.admin.charts import PERIODS
 from django_domain_events.admin.filters.base import Choices, Filter, LinkFilter
 from django_domain_events.backends import database
 from django_domain_events.models.delivery import Status
+from django_domain_events.operations.reach import reachable_deliveries, reachable_events
 from django_domain_events.templatetags.domain_events_admin import exactly, number
 from django_domain_events.timezones import as_configured
 
@@ -39,7 +40,7 @@ class TimeFilter(Filter):
         return rows.filter(**{f"{self.column}__{'lt' if value == 'older' else 'gte'}": self._limit})
 
     def last_older_event(self) -> int:
-        return database().events.filter(published_at__lt=self._limit).aggregate(last=Max("id"))["last"] or 0
+        return reachable_events().filter(published_at__lt=self._limit).aggregate(last=Max("id"))["last"] or 0
 
 
 class OwnTimeFilter(TimeFilter):
@@ -61,13 +62,13 @@ class ChartFilter(LinkFilter):
 
     def narrow(self, rows: QuerySet[Any], value: str) -> QuerySet[Any]:
         self._since = datetime.fromtimestamp(PERIODS[value].starts(database().now())[0], UTC)
-        newest = database().deliveries.aggregate(newest=Max("pk"))["newest"] or 0
+        newest = reachable_deliveries().aggregate(newest=Max("pk"))["newest"] or 0
         self._last_left_out = newest - IDS_SEARCHED_BY_TIME
         return rows.filter(self.condition(as_configured(self._since)), pk__gt=self._last_left_out)
 
     def notes(self, *, has_rows: bool) -> Iterator[str]:
         yield self.difference % {"time": exactly(self._since)}
-        oldest = database().deliveries.aggregate(oldest=Min("pk"))["oldest"]
+        oldest = reachable_deliveries().aggregate(oldest=Min("pk"))["oldest"]
         if oldest is not None and oldest <= self._last_left_out:
             yield gettext(
                 "Only the newest %(count)s deliveries were searched. Older ones are missing from this list."

@@ -17,9 +17,10 @@ from django_domain_events.admin.search.ids import Ids
 from django_domain_events.admin.search.names import EventNames, Subscribers
 from django_domain_events.admin.search.scope import Match, Scope
 from django_domain_events.admin.search.subjects import PartsOfSubjects, Subjects
+from django_domain_events.admin.search.tenants import Tenants
 from django_domain_events.admin.search.terms import Term
 
-_SCOPES = (Subjects, EventNames, Subscribers, PartsOfSubjects, Ids, Errors)
+_SCOPES = (Subjects, EventNames, Subscribers, Tenants, PartsOfSubjects, Ids, Errors)
 
 
 @dataclass(frozen=True)

@@ -29,7 +29,7 @@ class Errors(Scope):
         return allowed(self.request, VIEW_DELIVERIES)
 
     def find(self) -> Match:
-        deliveries = self.db.deliveries if self.lists_events else self.rows
+        deliveries = self.deliveries if self.lists_events else self.rows
         failing = deliveries.filter(with_status(*FAILING))
         ids = newest_ids(failing, MOST_ERRORS + 1, self.term.before)
         searched = ids[: self.db.count_within(ids[:MOST_ERRORS], PAGE_EVENT_BYTES)]
@@ -56,7 +56,7 @@ class Errors(Scope):
         return Match(condition, summary, limits, continuations, filters)
 
     def _shown(self, ids: list[int]) -> Iterator[tuple[int, str]]:
-        rows = self.db.deliveries.filter(pk__in=ids)
+        rows = self.deliveries.filter(pk__in=ids)
         if may_read(self.request):
             columns = ("pk", "error_class", "error_location", "last_error", "event__data", "event__metadata")
             for id, error_class, location, error, *content in rows.values_list(*columns):

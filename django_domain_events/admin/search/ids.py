@@ -26,7 +26,7 @@ class Ids(Scope):
         return len(self._hex) == 32 or (self._number is not None and (is_delivery or bool(self.term.kind)))
 
     def find(self) -> Match:
-        everything = self.rows.model._default_manager.using(self.db.alias)
+        everything = self.events if self.lists_events else self.deliveries
         if self._number is not None and everything.filter(pk=self._number).exists():
             row = {"name": self.rows.model._meta.verbose_name, "number": self._number}
             return Match(Q(pk=self._number), gettext("Found by number: %(name)s #%(number)d.") % row)
@@ -53,7 +53,7 @@ class Ids(Scope):
             condition = Q(pk__in=starting.values("pk"))
             limit = gettext("Only the newest %s events were searched for the start of an id.")
             limits = [] if are_all else [limit % number(scope.NEWEST_EVENTS)]
-        if not self.db.events.filter(condition).exists():
+        if not self.events.filter(condition).exists():
             return Match(limits=limits)
         return Match(self.of_events(condition), gettext("Found by event id or correlation id."), limits)
 

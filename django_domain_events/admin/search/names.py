@@ -15,6 +15,7 @@ from django_domain_events.backends.distinct import distinct_values
 from django_domain_events.backends.rows import DELIVERIES, EVENTS
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.models.delivery import DONE, with_status
+from django_domain_events.operations.reach import reaches_whole_system
 from django_domain_events.queue.counts import unfinished_names
 from django_domain_events.templatetags.domain_events_admin import number
 
@@ -25,10 +26,14 @@ class EventNames(Scope):
     key, label = "events", _("event names")
 
     def find(self) -> Match:
-        stored = distinct_values(self.db, EVENTS, "name")
-        if not (names := _matching(self.term, stored, event_names)):
+        if not (names := _matching(self.term, self._stored(), event_names)):
             return Match()
         return Match(self.of_events(Q(name__in=names)), gettext("Found by event name: %s.") % some_of(names))
+
+    def _stored(self) -> set[str]:
+        if reaches_whole_system():
+            return distinct_values(self.db, EVENTS, "name")
+        return set(self.events.values_list("name", flat=True).distinct())
 
 
 class Subscribers(Scope):
@@ -42,14 +47,12 @@ class Subscribers(Scope):
         return is_whole_name and not self.lists_events
 
     def find(self) -> Match:
-        done = [f"status = '{status}' AND finished_at IS NOT NULL" for status in DONE]
-        stored = unfinished_names(self.db) | distinct_values(self.db, DELIVERIES, "subscriber", *done)
-        if not (names := _matching(self.term, stored, get_registry().names_of)):
+        if not (names := _matching(self.term, self._stored(), get_registry().names_of)):
             return Match()
         condition, limits = Q(subscriber__in=names) & with_status(), []
         if self.lists_events:
             # No index leads from a subscriber to its events in their order.
-            ids = newest_ids(self.db.deliveries.filter(condition), MOST_DELIVERIES + 1)
+            ids = newest_ids(self.deliveries.filter(condition), MOST_DELIVERIES + 1)
             condition = Q(pk__in=ids[:MOST_DELIVERIES])
             limit = gettext(
                 "Only the events of the newest %s deliveries are included. Deliveries has them all."
@@ -58,6 +61,12 @@ class Subscribers(Scope):
         return Match(
             self.of_deliveries(condition), gettext("Found by subscriber: %s.") % some_of(names), limits
         )
+
+    def _stored(self) -> set[str]:
+        if reaches_whole_system():
+            done = [f"status = '{status}' AND finished_at IS NOT NULL" for status in DONE]
+            return unfinished_names(self.db) | distinct_values(self.db, DELIVERIES, "subscriber", *done)
+        return set(self.deliveries.values_list("subscriber", flat=True).distinct())
 
 
 def _matching(term: Term, stored: Collection[str], names_of: Callable[[str], Iterable[str]]) -> list[str]:

@@ -11,6 +11,7 @@ from django.utils.translation import gettext
 from django_domain_events.admin.search.terms import Term
 from django_domain_events.backends import database
 from django_domain_events.models import Event
+from django_domain_events.operations.reach import reachable_deliveries, reachable_events
 from django_domain_events.templatetags.domain_events_admin import number
 from django_domain_events.text import printable
 
@@ -40,6 +41,7 @@ class Scope:
     def __init__(self, request: HttpRequest, rows: QuerySet[Any], term: Term) -> None:
         self.request, self.rows, self.term = request, rows, term
         self.db = database(rows.db)
+        self.events, self.deliveries = reachable_events(self.db), reachable_deliveries(self.db)
         self.lists_events = issubclass(rows.model, Event)
 
     def applies(self) -> bool:
@@ -55,20 +57,20 @@ class Scope:
 
     def of_events(self, condition: Q) -> Q:
         """The listed rows for a condition on events."""
-        return condition if self.lists_events else Q(event__in=self.db.events.filter(condition))
+        return condition if self.lists_events else Q(event__in=self.events.filter(condition))
 
     def of_deliveries(self, condition: Q) -> Q:
         """The listed rows for a condition on deliveries."""
         if self.lists_events:
-            return Q(pk__in=self.db.deliveries.filter(condition).values("event_id"))
+            return Q(pk__in=self.deliveries.filter(condition).values("event_id"))
         return condition
 
     def newest_events(self) -> tuple[QuerySet[Event], bool]:
         """The events to read where no index helps, and whether those are all."""
-        ids = self.db.events.order_by("-pk").values_list("pk", flat=True)
+        ids = self.events.order_by("-pk").values_list("pk", flat=True)
         if left_out := list(ids[NEWEST_EVENTS : NEWEST_EVENTS + 1]):
-            return self.db.events.filter(pk__gt=left_out[0]), False
-        return self.db.events.all(), True
+            return self.events.filter(pk__gt=left_out[0]), False
+        return self.events.all(), True
 
 
 def some_of(names: Collection[str]) -> str:

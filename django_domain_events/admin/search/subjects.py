@@ -48,13 +48,13 @@ class Subjects(Scope):
 
     def kinds(self) -> tuple[list[str], list[str]]:
         """The stored kinds of subject, such as "shop.order", that the term allows. Also any limit."""
-        kinds = list(islice(_stored_kinds(self.db.events), MOST_KINDS + 1))
+        kinds = list(islice(_stored_kinds(self.events), MOST_KINDS + 1))
         limit = gettext("Only the first %s kinds of subject were searched. Give the whole subject.")
         limits = [limit % number(MOST_KINDS)] if len(kinds) > MOST_KINDS else []
         return [kind for kind in kinds[:MOST_KINDS] if _is_kind(kind, self.term.kind)], limits
 
     def _stored(self, subjects: list[str]) -> list[str]:
-        return list(_subjects(self.db.events.filter(subject__in=subjects)).order_by("subject").distinct())
+        return list(_subjects(self.events.filter(subject__in=subjects)).order_by("subject").distinct())
 
 
 class PartsOfSubjects(Subjects):
@@ -102,7 +102,7 @@ class PartsOfSubjects(Subjects):
             starts += [f"{kind}:{key}" for kind in self.kinds()[0] for key in spellings(self.term.key)]
         found: list[str] = []
         for start in dict.fromkeys(starts):
-            events = self.db.events.filter(subject__gte=start, subject__lt=start + _LATE_LETTER)
+            events = self.events.filter(subject__gte=start, subject__lt=start + _LATE_LETTER)
             # Where a collation ignores punctuation, the range has other subjects too, perhaps very many.
             following = _subjects(events).order_by("subject").distinct()[: MOST_SUBJECTS + 1]
             found += [subject for subject in following if subject.startswith(start)]

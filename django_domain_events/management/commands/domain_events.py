@@ -11,7 +11,8 @@ from django.core.management import CommandError
 from django_domain_events.exceptions import DomainEventsError
 from django_domain_events.management.base import EventsCommand
 from django_domain_events.management.terminal import INTERRUPTED, Terminal
-from django_domain_events.text import printable
+from django_domain_events.tenancy import current_tenant
+from django_domain_events.text import as_label, printable
 
 # Each is a module in management/subcommands, with HELP, add_arguments(parser) and run(terminal, options).
 SUBCOMMANDS = (
@@ -30,6 +31,8 @@ SUBCOMMANDS = (
     "catalog",
     "contracts",
 )
+# These keep to the current tenant, or read only the code. Any other is refused while a tenant is current.
+_SERVE_TENANTS = ("list", "show", "failures", "retry", "discard", "replay", "erase", "publish", "catalog")
 
 
 class Command(EventsCommand):
@@ -52,6 +55,7 @@ class Command(EventsCommand):
     def handle(self, *args: Any, **options: Any) -> None:
         terminal = Terminal(self)
         try:
+            _require_reach(options["subcommand"])
             _module(options["subcommand"]).run(terminal, options)
             terminal.explain_hidden_values()
         except (DomainEventsError, ImproperlyConfigured) as error:
@@ -62,6 +66,14 @@ class Command(EventsCommand):
             # A reader such as `head` has seen enough. Python would complain again when it flushes at exit.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             sys.exit(1)
+
+
+def _require_reach(subcommand: str) -> None:
+    if subcommand not in _SERVE_TENANTS and (tenant := current_tenant()) is not None:
+        raise CommandError(
+            f"`{subcommand}` concerns the whole system, and this command runs under the tenant "
+            f"{as_label(tenant)}. Run it with no current tenant."
+        )
 
 
 def _module(name: str) -> ModuleType:

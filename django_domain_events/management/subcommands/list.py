@@ -10,9 +10,10 @@ from django_domain_events.management.flags import (
     read_database,
     read_limit,
 )
-from django_domain_events.management.records import delivery_record, event_record
+from django_domain_events.management.records import delivery_record, event_record, labelled
 from django_domain_events.management.terminal import Terminal
 from django_domain_events.models.delivery import Status
+from django_domain_events.operations.reach import reachable_deliveries
 from django_domain_events.operations.status import listed
 from django_domain_events.queue.states import interrupted
 from django_domain_events.text import one_line
@@ -22,13 +23,21 @@ HELP = "List deliveries, or events, the newest first."
 _KINDS = {"delivery": "deliveries", "event": "events"}
 # Each table's headers, with the field that they show.
 _COLUMNS = {
-    "events": {"ID": "id", "NAME": "name", "SUBJECT": "subject", "PUBLISHED": "published_at"},
+    "events": {
+        "ID": "id",
+        "NAME": "name",
+        "TENANT": "tenant",
+        "SUBJECT": "subject",
+        "PUBLISHED": "published_at",
+    },
     "deliveries": {
         "ID": "id",
         "SUBSCRIBER": "subscriber",
         "STATUS": "status",
         "ATTEMPTS": "attempts",
         "EVENT": "event_name",
+        "TENANT": "tenant",
+        "PARTITION": "partition",
         "SUBJECT": "subject",
         "PUBLISHED": "published_at",
         "ERROR": "last_error",
@@ -63,8 +72,11 @@ def run(terminal: Terminal, options: Options) -> None:
     if options["json"]:
         terminal.json(records[:limit])
     elif records:
-        columns = _COLUMNS[kind]
-        rows = [[_short(record[field]) for field in columns.values()] for record in records[:limit]]
+        shown = list(map(labelled, records[:limit]))
+        columns = {
+            header: field for header, field in _COLUMNS[kind].items() if _is_worth_a_column(field, shown)
+        }
+        rows = [[_short(record[field]) for field in columns.values()] for record in shown]
         terminal.table(list(columns), rows, right=["ATTEMPTS"])
     else:
         terminal.write(f"No {kind} match." if filters else f"There are no {kind}.")
@@ -74,11 +86,17 @@ def run(terminal: Terminal, options: Options) -> None:
         terminal.warn(f"These are the newest {limit:,}. Raise --limit for more.")
 
 
+def _is_worth_a_column(field: str, records: list[dict[str, Any]]) -> bool:
+    if field == "partition":
+        return any(record["partition"] not in (None, record["tenant"]) for record in records)
+    return field != "tenant" or any(record["tenant"] for record in records)
+
+
 def _explain_interrupted(terminal: Terminal, db: Backend, records: list[dict[str, Any]]) -> None:
     running = [record["id"] for record in records if record["status"] == Status.RUNNING]
     if not running:
         return
-    rows = db.deliveries.filter(interrupted(db.now()), id__range=(min(running), max(running)))
+    rows = reachable_deliveries(db).filter(interrupted(db.now()), id__range=(min(running), max(running)))
     if ids := sorted(set(running).intersection(rows.values_list("id", flat=True))):
         terminal.warn(
             "These are stored as running, but their lease has expired, so `status` counts them as due: "

@@ -9,7 +9,7 @@ from django.core.management import CommandError
 
 from django_domain_events.backends.base import Backend, chunks
 from django_domain_events.declarations.discovery import get_registry
-from django_domain_events.management.flags import Options, add_change_flags, read_database
+from django_domain_events.management.flags import Options, add_change_flags, reachable_tenant, read_database
 from django_domain_events.management.json_input import read_json
 from django_domain_events.management.terminal import Terminal
 from django_domain_events.models import Event
@@ -30,6 +30,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--group", action="store_true", help="The data is a list: publish one event for each item.")
     add("--after", metavar="WHEN", help="A duration such as '1 hour', or an ISO 8601 time.")
     add("--subject", help="Such as shop.order:7.")
+    add("--tenant", help="Default: the current tenant, if there is one.")
     add("--metadata", metavar="JSON", help="A JSON object.")
     add("--idempotency-key", metavar="KEY", help="Publish only once under this key.")
     add_change_flags(parser)
@@ -49,6 +50,8 @@ def run(terminal: Terminal, options: Options) -> None:
         "metadata": metadata,
         "using": db.alias,
     }
+    if options["tenant"] is not None:
+        shared["tenant"] = reachable_tenant(options["tenant"])
     with suppress_events() if options["dry_run"] else nullcontext():
         if options["group"]:
             events = publish_group(name, data, **shared)

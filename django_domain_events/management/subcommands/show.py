@@ -9,9 +9,10 @@ from django_domain_events.backends.base import Backend
 from django_domain_events.durations import describe
 from django_domain_events.management.bulk import read_delivery_id
 from django_domain_events.management.flags import Options, add_common_flags, read_database
-from django_domain_events.management.records import attempt_records, delivery_record, event_record
+from django_domain_events.management.records import attempt_records, delivery_record, event_record, labelled
 from django_domain_events.management.terminal import Terminal
 from django_domain_events.operations.ids import read_uuid
+from django_domain_events.operations.reach import reachable_deliveries, reachable_events
 
 HELP = "Show one delivery with its attempts, or one event with its deliveries."
 
@@ -40,22 +41,22 @@ def run(terminal: Terminal, options: Options) -> None:
 
 
 def _event(db: Backend, text: str) -> dict[str, Any]:
-    event = db.events.filter(uuid=text).first()
+    event = reachable_events(db).filter(uuid=text).first()
     if event is None:
         raise CommandError(f"There is no event with the id {text}. It may have been purged.")
-    caused = db.events.filter(causation_id=event.uuid).order_by("id")[:_MOST_CAUSED]
+    caused = reachable_events(db).filter(causation_id=event.uuid).order_by("id")[:_MOST_CAUSED]
     return {
         **event_record(event),
         "deliveries": list(map(delivery_record, event.deliveries.using(db.alias).order_by("id"))),
         "caused": [
-            {"id": uuid, "name": name, "published_by": subscriber}
-            for uuid, name, subscriber in caused.values_list("uuid", "name", "published_by")
+            {"id": uuid, "name": name, "published_by": subscriber, "tenant": tenant}
+            for uuid, name, subscriber, tenant in caused.values_list("uuid", "name", "published_by", "tenant")
         ],
     }
 
 
 def _delivery(db: Backend, id: int) -> dict[str, Any]:
-    delivery = db.deliveries.filter(id=id).select_related("event").first()
+    delivery = reachable_deliveries(db).filter(id=id).select_related("event").first()
     if delivery is None:
         raise CommandError(f"There is no delivery with the id {id}. It may have been purged.")
     return {
@@ -76,7 +77,12 @@ def _write_event(terminal: Terminal, record: dict[str, Any]) -> None:
         terminal.heading(
             "Events that it caused" + (f" (the first {_MOST_CAUSED})" * (len(caused) == _MOST_CAUSED))
         )
-        terminal.table(["ID", "NAME", "PUBLISHED BY"], [list(event.values()) for event in caused])
+        columns = {"ID": "id", "NAME": "name", "PUBLISHED BY": "published_by"}
+        if any(event["tenant"] != record["tenant"] for event in caused):
+            columns["TENANT"] = "tenant"
+        terminal.table(
+            list(columns), [[labelled(event)[field] for field in columns.values()] for event in caused]
+        )
 
 
 def _write_delivery(terminal: Terminal, record: dict[str, Any]) -> None:
@@ -85,6 +91,7 @@ def _write_delivery(terminal: Terminal, record: dict[str, Any]) -> None:
         {
             "Delivery": record["id"],
             "Subscriber": record["subscriber"],
+            "Partition": labelled(record)["partition"],
             "Status": record["status"],
             "Attempts": record["attempts"],
             "Next try": "after an earlier delivery of its key or sequence"
@@ -117,6 +124,7 @@ def _write_content(terminal: Terminal, event: dict[str, Any]) -> None:
             "Name": event["name"],
             "Version": event["version"],
             "Subject": event["subject"],
+            "Tenant": labelled(event)["tenant"],
             "Published": event["published_at"],
             "Erased": event["erased_at"],
             "Correlation": event["correlation_id"],

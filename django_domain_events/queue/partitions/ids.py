@@ -40,6 +40,13 @@ def tenant_partition(tenant: str) -> PartitionId:
     return PartitionId(partition_key(tenant), None)
 
 
+def partition_text(key: int | None, label: str | None, tenant: str | None) -> str | None:
+    """The text of a stored delivery's partition. None if it has none of its own, or its label was erased."""
+    if label is not None:
+        return label
+    return tenant if tenant is not None and key == partition_key(tenant) else None
+
+
 def _is_encodable(text: str) -> bool:
     try:
         text.encode()
