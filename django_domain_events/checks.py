@@ -1,7 +1,7 @@
 """System checks. None of them queries a database."""
 
 import inspect
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from django.apps import apps
@@ -12,13 +12,15 @@ from django.utils.module_loading import import_string
 
 from django_domain_events import backends
 from django_domain_events.conf import SettingProblem, read_settings
-from django_domain_events.contrib import diagnosis, tenants
+from django_domain_events.contrib import diagnosis, tenant_diagnosis
 from django_domain_events.declarations.close_names import misspelt_subscriptions
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.declarations.subscribers.options import read_defaults
 from django_domain_events.declarations.validation import check_registry
 from django_domain_events.models.unicode_text import connection_advice
 from django_domain_events.operations.tenant_schemas import has_tenant_schemas
+from django_domain_events.propagation import load_propagator
+from django_domain_events.tenancy import load_tenancy
 
 TAG = "domain_events"
 
@@ -38,6 +40,19 @@ def check_settings(**kwargs: Any) -> list[checks.CheckMessage]:
 @checks.register(TAG)
 def check_handler_middleware(**kwargs: Any) -> list[checks.CheckMessage]:
     return _messages(filter(None, map(_middleware_problem, read_settings()[0].handler_middleware)))
+
+
+@checks.register(TAG)
+def check_tenancy(**kwargs: Any) -> list[checks.CheckMessage]:
+    if path := read_settings()[0].tenancy:
+        return _loading_errors("E011", load_tenancy, path)
+    return _messages([tenant_diagnosis.missing_tenancy()]) if has_tenant_schemas(_events_alias()) else []
+
+
+@checks.register(TAG)
+def check_propagators(**kwargs: Any) -> list[checks.CheckMessage]:
+    paths = read_settings()[0].propagators
+    return [error for path in paths for error in _loading_errors("E012", load_propagator, path)]
 
 
 @checks.register(TAG)
@@ -101,7 +116,7 @@ def check_routers(**kwargs: Any) -> list[checks.CheckMessage]:
 
 @checks.register(TAG)
 def check_tenant_apps(**kwargs: Any) -> list[checks.CheckMessage]:
-    return _messages(tenants.app_list_problems()) if has_tenant_schemas(_events_alias()) else []
+    return _messages(tenant_diagnosis.app_list_problems()) if has_tenant_schemas(_events_alias()) else []
 
 
 @checks.register(TAG, deploy=True)
@@ -120,6 +135,14 @@ def check_eager(**kwargs: Any) -> list[checks.CheckMessage]:
         return []
     text = "DOMAIN_EVENTS['EAGER'] is on, so handlers run inside the publisher's request, with no timeout."
     return [_message("W004", text, "Turn it off in production, and run `manage.py run_event_manager`.")]
+
+
+def _loading_errors(check_id: str, load: Callable[[str], object], path: str) -> list[checks.CheckMessage]:
+    try:
+        load(path)
+    except ImproperlyConfigured as error:
+        return [_message(check_id, str(error), "Correct the path, or the class.")]
+    return []
 
 
 def _middleware_problem(path: str) -> SettingProblem | None:

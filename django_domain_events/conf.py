@@ -36,6 +36,7 @@ class Settings:
     handler_middleware: tuple[str, ...] = ()
     redact: re.Pattern[str] = SENSITIVE_NAMES
     tenancy: str | None = None
+    propagators: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -146,4 +147,5 @@ _READERS: dict[str, Callable[[object, str], Any]] = {
     "HANDLER_MIDDLEWARE": partial(_read_dotted_paths, example='["shop.tracing.trace_handler"]'),
     "REDACT": _read_pattern,
     "TENANCY": _read_tenancy,
+    "PROPAGATORS": partial(_read_dotted_paths, example='["django_domain_events.propagators.Language"]'),
 }

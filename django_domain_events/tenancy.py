@@ -8,11 +8,10 @@ from functools import cache
 from typing import TYPE_CHECKING, Any, Final, Protocol, TypeAlias
 from uuid import UUID
 
-from django.core.exceptions import ImproperlyConfigured
 from django.utils.functional import LazyObject, Promise, empty
-from django.utils.module_loading import import_string
 
 from django_domain_events import scope
+from django_domain_events.class_paths import create_from_path
 from django_domain_events.conf import get_settings
 from django_domain_events.exceptions import InvalidEvent
 
@@ -111,17 +110,7 @@ def get_tenancy() -> Tenancy | None:
 def load_tenancy(path: str) -> Tenancy:
     """Raises ImproperlyConfigured."""
     entry = f"DOMAIN_EVENTS['TENANCY'] is {path!r}, which"
-    try:
-        tenancy_class = import_string(path)
-    except ImportError as error:
-        raise ImproperlyConfigured(f"{entry} cannot be imported: {error}.") from error
-    methods = (getattr(tenancy_class, name, None) for name in ("current", "activate"))
-    if not isinstance(tenancy_class, type) or not all(map(callable, methods)):
-        raise ImproperlyConfigured(f"{entry} is not a class with the methods current() and activate(tenant).")
-    try:
-        tenancy: Tenancy = tenancy_class()
-    except TypeError as error:
-        raise ImproperlyConfigured(f"{entry} cannot be created without arguments: {error}.") from error
+    tenancy: Tenancy = create_from_path(path, entry, "current()", "activate(tenant)")
     return tenancy
 
 

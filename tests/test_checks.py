@@ -19,6 +19,16 @@ def found(*, deploy=False):
     return {message.id.removeprefix("domain_events."): str(message) for message in messages}
 
 
+class Careless:
+    current = capture = dict
+
+    def activate(self, tenant):
+        yield
+
+    async def restore(self, metadata):
+        pass
+
+
 def test_a_sound_project_has_no_messages():
     assert found(deploy=True) == {}
 
@@ -34,6 +44,14 @@ def test_a_sound_project_has_no_messages():
         ({"SUBSCRIBER_DEFAULTS": {"name": "all"}}, "E004", "cannot be a default"),
         ({"HANDLER_MIDDLEWARE": ["tests.no_such.wrapper"]}, "E005", "cannot be imported"),
         ({"HANDLER_MIDDLEWARE": ["math.pi"]}, "E005", "not callable"),
+        ({"TENANCY": "tests.no_such.Tenancy"}, "E011", "cannot be imported"),
+        ({"TENANCY": "django_domain_events.propagators.Language"}, "E011", "current() and activate(tenant)"),
+        ({"TENANCY": "django_domain_events.contrib.tenants.SchemaTenancy"}, "E011", "in INSTALLED_APPS"),
+        ({"TENANCY": f"{__name__}.Careless"}, "E011", "lacks @contextlib.contextmanager on activate"),
+        ({"PROPAGATORS": "django_domain_events.propagators.Language"}, "E003", "must be a list"),
+        ({"PROPAGATORS": ["django_domain_events.propagators.Timezone"]}, "E012", "cannot be imported"),
+        ({"PROPAGATORS": ["math.pi"]}, "E012", "capture() and restore(metadata)"),
+        ({"PROPAGATORS": [f"{__name__}.Careless"]}, "E012", "has an async restore"),
     ],
 )
 def test_a_bad_setting_is_one_error(settings, value, check_id, text):

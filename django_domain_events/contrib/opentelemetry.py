@@ -63,6 +63,7 @@ tracing = _Tracing()
 
 def _describe_published(span: Span, events: "list[Event]") -> None:
     first = events[0]
+    span.set_attributes(_tenant(first.tenant))
     if len(events) == 1:
         span.set_attributes(_message(first.uuid, first.correlation_id))
     if not first.created:
@@ -81,6 +82,7 @@ def _processing(attempt: Attempt) -> Iterator[None]:
     names = {context.name for context in contexts}
     attributes = _operation("process", "process", names.pop() if len(names) == 1 else None)
     attributes["messaging.destination.subscription.name"] = attempt.subscriber.name
+    attributes |= _tenant(attempt.tenant)
     if len(contexts) == 1:
         parent = origins[0]
         attributes |= _delivery(contexts[0])
@@ -173,6 +175,10 @@ def _operation(name: str, kind: str, event_name: str | None) -> dict[str, Any]:
 
 def _message(uuid: UUID, correlation_id: UUID) -> dict[str, Any]:
     return {"messaging.message.id": str(uuid), "messaging.message.conversation_id": str(correlation_id)}
+
+
+def _tenant(tenant: str | None) -> dict[str, Any]:
+    return {} if tenant is None else {f"{_OWN}.tenant": tenant}
 
 
 def _delivery(context: DeliveryContext) -> dict[str, Any]:

@@ -90,6 +90,13 @@ class Attempt:
     def skip_unrunnable(self) -> None:
         """Give a result to the deliveries that must not be attempted. Runs none of the project's code."""
         self._keep_undecided(self._result_if_unrunnable)
+        if len(self.deliveries) > 1:
+            # Claims keep tenants apart, but a manager of an older release may have sent this batch.
+            self._keep_undecided(partial(_release_if_other_context, self.deliveries[0]))
+
+    def upgrades_or_routes(self) -> bool:
+        """Whether `arguments` will call an upgrade, `when` or key function."""
+        return any(row.unrouted or row.version < self._routes[row.name].version for row in self.deliveries)
 
     def arguments(self) -> tuple[Any, ...]:
         """Decode the events. An event that cannot be decoded gets its result here, and is left out."""
@@ -210,6 +217,11 @@ def current_attempt() -> Attempt | None:
     """The attempt in which the calling code runs."""
     handling = scope.handling.get()
     return handling if isinstance(handling, Attempt) else None
+
+
+def _release_if_other_context(first: ClaimedDelivery, delivery: ClaimedDelivery) -> Result | None:
+    is_same = delivery.tenant == first.tenant and delivery.context_key == first.context_key
+    return None if is_same else Result(delivery, Outcome.RELEASED, False)
 
 
 def _is_database_failure(error: BaseException | None) -> bool:

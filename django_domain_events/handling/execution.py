@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache
 from typing import Any
 
@@ -11,11 +11,11 @@ from django.db import Error as DatabaseFault
 from django.db import transaction
 from django.utils.module_loading import import_string
 
-from django_domain_events import scope
+from django_domain_events import activation, scope
 from django_domain_events.backends.rows import ClaimedDelivery
 from django_domain_events.conf import get_settings
 from django_domain_events.exceptions import DomainEventsError
-from django_domain_events.handling import log_fields, reporting
+from django_domain_events.handling import activating, log_fields, reporting
 from django_domain_events.handling.attempt import Attempt, AttemptAborted
 from django_domain_events.handling.outcomes import Result
 from django_domain_events.queue import transitions
@@ -101,7 +101,7 @@ async def _await_watched(attempt: Attempt, watch: Watch) -> BaseException | None
                 await sync_to_async(reporting.send_started)(attempt)
             with _middleware(attempt):
                 if arguments := await _arguments_async(attempt):
-                    await attempt.subscriber.handler(*arguments)
+                    await _await_handler(attempt, arguments)
         finally:
             watch.end(attempt)
     except BaseException as error:
@@ -110,11 +110,27 @@ async def _await_watched(attempt: Attempt, watch: Watch) -> BaseException | None
     return None
 
 
+async def _await_handler(attempt: Attempt, arguments: tuple[Any, ...]) -> None:
+    if activation.is_configured():
+        async with activating.around_async_handler(attempt):
+            await attempt.subscriber.handler(*arguments)
+    else:
+        await attempt.subscriber.handler(*arguments)
+
+
 async def _arguments_async(attempt: Attempt) -> tuple[Any, ...]:
+    if activation.is_configured() and attempt.upgrades_or_routes():
+        return await sync_to_async(_activated_arguments)(attempt)
     # An unrouted delivery calls its `when` and key functions again, and those may query.
     if any(delivery.unrouted for delivery in attempt.deliveries):
         return await sync_to_async(attempt.arguments)()
     return attempt.arguments()
+
+
+def _activated_arguments(attempt: Attempt) -> tuple[Any, ...]:
+    """An activation of its own, since the handler's may have to wait for a transaction to begin."""
+    with activating.around_handler(attempt):
+        return attempt.arguments()
 
 
 def _prepare(attempt: Attempt) -> list[ClaimedDelivery]:
@@ -135,10 +151,18 @@ def _conclude(attempt: Attempt, watch: Watch, error: BaseException | None) -> li
 
 
 def _call(attempt: Attempt) -> None:
-    if not (arguments := attempt.arguments()):
+    activates = activation.is_configured()
+    arguments = (
+        _activated_arguments(attempt) if activates and attempt.upgrades_or_routes() else attempt.arguments()
+    )
+    if not arguments:
         return
     if attempt.subscriber.atomic:
-        with _transaction(attempt):
+        with _transaction(attempt), activating.around_handler(attempt) if activates else nullcontext():
+            _refuse_coroutine(attempt.subscriber.handler(*arguments))
+            _refuse_marked_transaction(attempt)
+    elif activates:
+        with activating.around_handler(attempt):
             _refuse_coroutine(attempt.subscriber.handler(*arguments))
     elif (returned := attempt.subscriber.handler(*arguments)) is not None:
         _refuse_coroutine(returned)
@@ -150,6 +174,14 @@ def _refuse_coroutine(returned: object) -> None:
         raise DomainEventsError(
             "The handler returned a coroutine, which nothing would await. Make the handler `async def`, "
             "along with any decorator's wrapper around it."
+        )
+
+
+def _refuse_marked_transaction(attempt: Attempt) -> None:
+    if attempt.claim.db.connection.needs_rollback:
+        raise transaction.TransactionManagementError(
+            "The handler returned, but its transaction was marked for rollback, so its writes are "
+            "gone. To catch a database error, put the query in its own transaction.atomic()."
         )
 
 
@@ -178,11 +210,6 @@ def _transaction(attempt: Attempt) -> Iterator[None]:
         transaction.on_commit(mark_committed, db.alias)
         with db.fence():
             yield
-            if db.connection.needs_rollback:
-                raise transaction.TransactionManagementError(
-                    "The handler returned, but its transaction was marked for rollback, so its writes are "
-                    "gone. To catch a database error, put the query in its own transaction.atomic()."
-                )
         if not transitions.succeed_in_transaction(db, token, ids, addresses):
             raise AttemptAborted
     mark_committed()
@@ -194,22 +221,8 @@ def _middleware(attempt: Attempt) -> Iterator[None]:
     with ExitStack() as stack:
         for delivery in attempt.deliveries:
             for path in get_settings().handler_middleware:
-                stack.enter_context(_without_swallowing(_load(path)(attempt.context(delivery))))
+                stack.enter_context(activation.without_swallowing(_load(path)(attempt.context(delivery))))
         yield
-
-
-@contextmanager
-def _without_swallowing(middleware: AbstractContextManager[Any]) -> Iterator[None]:
-    """A middleware sees what the handler or an inner middleware raises, but cannot swallow it."""
-    raised = None
-    with middleware:
-        try:
-            yield
-        except BaseException as error:
-            raised = error
-            raise
-    if raised is not None:
-        raise raised
 
 
 @cache

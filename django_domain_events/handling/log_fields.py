@@ -8,11 +8,12 @@ from typing import Any
 from django_domain_events.backends.rows import ClaimedDelivery
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.handling.attempt import current_attempt
+from django_domain_events.text import one_line
 
 
 def of_delivery(subscriber: str, delivery: ClaimedDelivery) -> dict[str, Any]:
     declared = get_registry().event_type(delivery.name)
-    return {
+    fields = {
         "event_name": declared.name if declared else delivery.name,
         "event_uuid": str(delivery.uuid),
         "subscriber": subscriber,
@@ -20,6 +21,10 @@ def of_delivery(subscriber: str, delivery: ClaimedDelivery) -> dict[str, Any]:
         "attempt": delivery.attempts + 1,
         "correlation_id": str(delivery.correlation_id),
     }
+    if delivery.tenant is not None:
+        # A tenant is users' text, and a formatter prints a field as it is.
+        fields["tenant"] = one_line(delivery.tenant)
+    return fields
 
 
 def of_batch(subscriber: str, deliveries: Sequence[ClaimedDelivery]) -> dict[str, Any]:

@@ -18,6 +18,7 @@ from django_domain_events.operations.admin_log import erase_from_admin_log
 from django_domain_events.operations.deliveries import discard
 from django_domain_events.operations.selection import Selection, batches
 from django_domain_events.queue import transitions
+from django_domain_events.queue.erasure import reduced_metadata
 
 BATCH_SIZE = 200
 
@@ -59,7 +60,9 @@ def erase_batch(db: Backend, ids: Sequence[int]) -> list[int]:
         erase_from_admin_log(db, ids)
         _erase_inherited_metadata(db, [event for event in erased if event.metadata])
         changed = [event.id for event in erased if not event.erased_at]
-        db.events.filter(id__in=changed).update(data=None, metadata={}, subject=None, erased_at=db.now())
+        db.events.filter(id__in=changed).update(
+            data=None, metadata={}, subject=None, context_key=None, erased_at=db.now()
+        )
         _blank_deliveries(db, ids)
     return changed
 
@@ -134,5 +137,5 @@ def _remove_inherited(db: Backend, descendants: _Descendants) -> dict[UUID, dict
             remainder = {name: value for name, value in metadata.items() if name not in lost}
             ids_by_remainder[json.dumps(remainder)].append(id)
     for text, ids in ids_by_remainder.items():
-        db.events.filter(id__in=ids).update(metadata=json.loads(text))
+        db.events.filter(id__in=ids).update(**reduced_metadata(json.loads(text)))
     return lost_by_event

@@ -13,8 +13,11 @@ from django_domain_events.backends.rows import EVENTS
 
 
 def has_tenant_schemas(alias: str) -> bool:
-    tenants_alias = getattr(settings, "TENANT_DB_ALIAS", DEFAULT_DB_ALIAS)
-    return apps.is_installed("django_tenants") and alias == tenants_alias
+    return apps.is_installed("django_tenants") and alias == tenants_alias()
+
+
+def tenants_alias() -> str:
+    return getattr(settings, "TENANT_DB_ALIAS", DEFAULT_DB_ALIAS)
 
 
 def public_schema() -> str:

@@ -12,7 +12,7 @@ from uuid import UUID
 import msgspec
 from django.db.models import Model
 
-from django_domain_events import clocks, scope
+from django_domain_events import clocks, propagation, scope
 from django_domain_events.backends import database
 from django_domain_events.backends.rows import Inserted, NewEvent, hash_in_tenant, hash_key
 from django_domain_events.conf import get_settings
@@ -94,7 +94,10 @@ class Publication:
     def plan(self, group: Sequence[OutgoingEvent], *, pace: bool) -> list[NewEvent]:
         """Check the group against the options, and decide its rows. Writes nothing."""
         name, declared, cause = group[0].name, group[0].event_type, self._cause
-        self._metadata, metadata_json = self._merged_metadata(name)
+        # A schedule has no publisher whose context could travel.
+        captured = propagation.capture(name) if self._scheduled_for is None else {}
+        self._metadata, metadata_json = self._merged_metadata(name, captured)
+        context_key = _context_key(self._tenant, captured, self._metadata)
         subject = None if self._subject is None else subject_text(self._subject, name)
         for outgoing in group:
             check_size(name, outgoing.json, metadata_json)
@@ -118,7 +121,7 @@ class Publication:
                 chain_depth=depth,
                 subject=subject or outgoing.subject,
                 tenant=self._tenant,
-                context_key=None if self._tenant is None else hash_key(self._tenant),
+                context_key=context_key,
                 retention=retention,
                 scheduled_for=self._scheduled_for,
                 wait=wait,
@@ -189,11 +192,12 @@ class Publication:
             event.created, event._state.adding, event._state.db = True, False, self._db.alias
         return event
 
-    def _merged_metadata(self, name: str) -> tuple[dict[str, Any], bytes]:
+    def _merged_metadata(self, name: str, captured: Mapping[str, Any]) -> tuple[dict[str, Any], bytes]:
         own = {} if self._own_metadata is None else self._own_metadata
         if not isinstance(own, Mapping):
             raise InvalidEvent(f"{name}: metadata must be a dict, not {type(own).__name__}.")
-        merged = {**(self._cause.metadata if self._cause else {}), **scope.attached_metadata(), **own}
+        inherited = self._cause.metadata if self._cause else {}
+        merged = {**inherited, **captured, **scope.attached_metadata(), **own}
         return prepare_metadata(name, merged) if merged else ({}, b"{}")
 
     def _chain_depth(self, name: str) -> int:
@@ -223,6 +227,14 @@ class Publication:
             )
         aliases = outgoing.event_type.aliases if outgoing.event_type else ()
         return [hash_in_tenant(self._tenant, name, str(key)) for name in (outgoing.name, *aliases)]
+
+
+def _context_key(tenant: str | None, captured: Mapping[str, Any], metadata: dict[str, Any]) -> UUID | None:
+    """Events may share a batch if this is equal. Given metadata counts in place of a captured value."""
+    if not captured:
+        return None if tenant is None else hash_key(tenant)
+    values = {name: value for name, value in metadata.items() if name in captured}
+    return hash_in_tenant(tenant, "captured", msgspec.json.encode(values, order="sorted").decode())
 
 
 def _chunks(planned: list[NewEvent]) -> Iterator[list[NewEvent]]:

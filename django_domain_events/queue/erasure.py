@@ -5,8 +5,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 from uuid import UUID
 
+from django.db.models import F
+
 from django_domain_events.backends.base import Backend, chunks
 from django_domain_events.backends.rows import EVENTS
+from django_domain_events.conf import get_settings
 
 
 def drop_erased_metadata(
@@ -23,7 +26,15 @@ def drop_erased_metadata(
         lost = {name: value for name, value in inherited.items() if name not in kept}
         remainder = dict(item for item in metadata.items() if item not in lost.items())
         for chunk in chunks(ids) if len(remainder) < len(metadata) else ():
-            db.events.filter(id__in=chunk).update(metadata=remainder)
+            db.events.filter(id__in=chunk).update(**reduced_metadata(remainder))
+
+
+def reduced_metadata(remainder: Mapping[str, Any]) -> dict[str, Any]:
+    """The changes to an event that loses inherited metadata.
+
+    Its context key may be a hash of what it loses. With a key that no other event has, it joins no batch.
+    """
+    return {"metadata": remainder, **({"context_key": F("uuid")} if get_settings().propagators else {})}
 
 
 def drop_erased_keys(db: Backend, ids: Sequence[int]) -> None:

@@ -30,9 +30,11 @@ MODULES = [
     ".admin",
     ".contrib.opentelemetry",
     ".contrib.prometheus",
+    ".contrib.tenants",
     ".middleware",
     ".models",
     ".operations",
+    ".propagators",
     ".testing",
 ]
 # Only the app calls these.
@@ -40,6 +42,7 @@ INTERNAL = {
     "CapturedEvents.__init__",
     "DeliveryContext.__init__",
     "MetricsView.dispatch",
+    "SchemaTenancy.__init__",
 }
 # The models' other fields are the app's own.
 FIELDS = {

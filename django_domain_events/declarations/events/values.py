@@ -11,7 +11,7 @@ from typing import Any
 from uuid import UUID
 
 import msgspec
-from django.utils.functional import Promise
+from django.utils.functional import LazyObject, Promise, empty
 
 from django_domain_events.declarations.events.size_limits import (
     NO_LIMIT,
@@ -132,6 +132,11 @@ class _Copier:
         return self._copy_rarer(value, depth)
 
     def _copy_rarer(self, value: Any, depth: int) -> Any:
+        if issubclass(type(value), LazyObject):
+            # It passes isinstance() for the type that it stands for, but int() and msgspec refuse it.
+            if value._wrapped is empty:
+                value._setup()
+            return self.copy(value._wrapped, depth)
         if isinstance(value, date | time | timedelta):
             try:
                 return msgspec.to_builtins(value)
@@ -143,7 +148,6 @@ class _Copier:
         if issubclass(type(value), str):
             return self.copy(str.__str__(value), depth)
         if isinstance(value, Promise | str):
-            # A SimpleLazyObject passes isinstance(value, str) without being a str, so convert it.
             return self.copy(str.__str__(str(value)), depth)
         if isinstance(value, int | float):
             return self.copy(int(value) if isinstance(value, int) else float(value), depth)
