@@ -44,6 +44,7 @@ def document(catalog: Catalog, *, title: str, version: str) -> dict[str, Any]:
         }
         schedules = [
             {"name": one.name, "cron": one.cron, "timezone": one.timezone, "catch_up": one.catch_up}
+            | _non_empty({"tenant": one.tenant})
             for one in event.schedules
         ]
         operations[_unused_key(f"publish.{key}", operations)] = {

@@ -18,6 +18,8 @@ from django_domain_events.declarations.names import compile_patterns
 from django_domain_events.declarations.registry import Registry
 from django_domain_events.declarations.schedules.schedule import Schedule
 from django_domain_events.declarations.subscribers.handlers import label_of, module_of
+from django_domain_events.declarations.subscribers.breakers import CircuitBreaker
+from django_domain_events.declarations.subscribers.partitions import Partition
 from django_domain_events.declarations.subscribers.retry import RetryPolicy
 from django_domain_events.declarations.subscribers.subscriber import Subscriber
 from django_domain_events.durations import describe
@@ -26,7 +28,8 @@ from django_domain_events.durations import describe
 NO_APP = "other"
 
 _NOT_OPTIONS = ("name", "aliases", "handler", "events", "takes_context", "is_async")
-_DURATIONS = ("timeout", "initial_delay", "max_delay", "max_age")
+_DURATIONS = ("timeout", "initial_delay", "max_delay", "max_age", "cooldown", "max_cooldown")
+_NestedOptions = RetryPolicy | Partition | CircuitBreaker
 
 
 @dataclass(frozen=True)
@@ -36,10 +39,12 @@ class ScheduleEntry:
     cron: str
     timezone: str
     catch_up: str
+    tenant: str | None
 
     def __str__(self) -> str:
         named = "" if self.name == self.event else f", named {self.name}"
-        return f"{self.cron} ({self.timezone}), catch_up={self.catch_up}{named}"
+        tenant = "" if self.tenant is None else f", tenant={self.tenant}"
+        return f"{self.cron} ({self.timezone}), catch_up={self.catch_up}{tenant}{named}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,15 +65,7 @@ class SubscriberEntry:
     @cached_property
     def notable_options(self) -> list[str]:
         """The timeout, and each option that differs from the built-in default, such as "queue=mail"."""
-        usual = _options(_DEFAULT_SUBSCRIBER)
-        texts = []
-        for option, value in self.options.items():
-            if isinstance(value, dict) and value != usual[option]:
-                own = (f"{key}={_text(inner)}" for key, inner in value.items() if inner != usual[option][key])
-                texts.append(f"{option}=({', '.join(own)})")
-            elif value != usual[option] or option == "timeout":
-                texts.append(option if value is True else f"{option}={value}")
-        return texts
+        return _differences(self.options, {**_options(_DEFAULT_SUBSCRIBER), "timeout": None})
 
 
 @dataclass(frozen=True, eq=False)
@@ -208,18 +205,21 @@ def _subscriber(subscriber: Subscriber) -> SubscriberEntry:
 def _schedule(schedule: Schedule, registry: Registry) -> ScheduleEntry:
     event_type = registry.event_type(schedule.event_name)
     name = event_type.name if event_type else schedule.event_name
-    return ScheduleEntry(schedule.name, name, schedule.cron, str(schedule.timezone), schedule.catch_up)
+    timezone = str(schedule.timezone)
+    return ScheduleEntry(schedule.name, name, schedule.cron, timezone, schedule.catch_up, schedule.tenant)
 
 
-def _options(holder: Subscriber | RetryPolicy) -> dict[str, Any]:
+def _options(holder: Subscriber | _NestedOptions) -> dict[str, Any]:
     """Every option among the dataclass's fields, so that a new option shows without a change here."""
     names = [field.name for field in dataclasses.fields(holder) if field.name not in _NOT_OPTIONS]
     return {name: _option(name, getattr(holder, name)) for name in names}
 
 
 def _option(name: str, value: Any) -> Any:
-    if isinstance(value, RetryPolicy):
+    if isinstance(value, _NestedOptions):
         return _options(value)
+    if name == "partition" and value is None:
+        return False
     if isinstance(value, tuple):
         return [_option(name, item) for item in value]
     if name in _DURATIONS and value is not None:
@@ -236,8 +236,18 @@ def _function_name(function: Any) -> str:
     return f"{module_of(function)}.<{type(function).__name__}>"
 
 
-def _text(value: Any) -> str:
-    return f"[{', '.join(value)}]" if isinstance(value, list) else str(value)
+def _differences(options: dict[str, Any], usual: dict[str, Any]) -> list[str]:
+    texts = []
+    for name, value in options.items():
+        if value == usual.get(name):
+            continue
+        if isinstance(value, dict):
+            texts.append(f"{name}=({', '.join(_differences(value, usual.get(name) or {}))})")
+        elif isinstance(value, list):
+            texts.append(f"{name}=[{', '.join(value)}]")
+        else:
+            texts.append(name if value is True else f"{name}={value}")
+    return texts
 
 
 _DEFAULT_SUBSCRIBER = Subscriber(

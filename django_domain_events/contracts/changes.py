@@ -7,6 +7,7 @@ DATABASE_CHECK = "`domain_events contracts --check --database ALIAS`"
 
 _NEW_VERSION = "Or raise the event's version=, and convert stored data in upgrade()."
 _CHECK_FIRST = f"Before you deploy, run {DATABASE_CHECK} against production."
+_UPGRADE_FIRST = "If this deploy also upgrades django_domain_events, deploy the upgrade first:"
 _THEN_FORCE = f"then remove it, record that with --force, and deploy once {DATABASE_CHECK} passes."
 
 
@@ -87,6 +88,19 @@ class Kind(Enum):
     NEW_VERSION = (Severity.SAFE, "version {} becomes {}, without upgrade()", "")
     REMOVED_IN_NEW_VERSION = (Severity.SAFE, "required field removed in a new version", "")
     WIDENED_IN_NEW_VERSION = (Severity.SAFE, "type widened from {} to {} in a new version", "")
+    NEW_LIMIT = (
+        Severity.SAFE,
+        "{} added",
+        "It holds once every manager runs this code, and then for waiting deliveries too.",
+    )
+    DROPPED_LIMIT = (Severity.SAFE, "{} removed", "")
+    PARTITION_CHANGED = (
+        Severity.WARNING,
+        "partitions changed from {} to {}",
+        "A delivery keeps the partition that it was published with, so the new partitions' turns, limits and "
+        f"pauses reach only newer deliveries. {_UPGRADE_FIRST} its first release does not see a delivery "
+        "that waits in a partition.",
+    )
     NEWLY_DECLARED = (
         Severity.WARNING,
         "declared now, and subscribed to before",
@@ -107,9 +121,8 @@ class Kind(Enum):
         "{} changed from {} to {}",
         "Waiting deliveries get the new key, and keep the sequence that they were published with. While old "
         "and new managers both run, each orders by its own key, so deliveries can overlap or be reordered. "
-        "Where order matters, pause the subscriber during the deploy. If this deploy also upgrades "
-        "django_domain_events, deploy the upgrade first: its first release can drop a delivery with a new "
-        "key as a duplicate.",
+        f"Where order matters, pause the subscriber during the deploy. {_UPGRADE_FIRST} its first release "
+        "can drop a delivery with a new key as a duplicate.",
     )
     DROPPED_PATTERN = (
         Severity.CANNOT_JUDGE,

@@ -71,6 +71,7 @@ def _subscribers(old: Snapshot, new: Snapshot) -> Iterator[Change]:
         changes = [
             *_names(name, before, current_name, after),
             *_subscriptions(before, after, current_event_names),
+            *_partitions_and_limits(before, after),
         ]
         if old.records_key_options:
             changes += _key_options(before, after)
@@ -109,6 +110,15 @@ def _key_options(old: SubscriberContract, new: SubscriberContract) -> Iterator[C
         if before != after:
             values = ("unset" if value is None else repr(value) for value in (before, after))
             yield Change(Kind.KEY_OPTION_CHANGED, details=(option, *values))
+
+
+def _partitions_and_limits(old: SubscriberContract, new: SubscriberContract) -> Iterator[Change]:
+    if old.partition != new.partition:
+        words: dict[str | bool, str] = {True: "tenants", False: "none"}
+        details = tuple(words.get(one.partition, f"by={one.partition!r}") for one in (old, new))
+        yield Change(Kind.PARTITION_CHANGED, details=details)
+    yield from (Change(Kind.NEW_LIMIT, details=(name,)) for name in new.limits if name not in old.limits)
+    yield from (Change(Kind.DROPPED_LIMIT, details=(name,)) for name in old.limits if name not in new.limits)
 
 
 def _names(old_name: str, old: Contract, new_name: str, new: Contract) -> Iterator[Change]:

@@ -1,7 +1,7 @@
 """The file that a project commits: what stored events and deliveries rely on, and nothing else.
 
-Docstrings, class names and most of subscribers' options stay out. Key options are recorded as they take
-effect, so those in SUBSCRIBER_DEFAULTS are the only settings that change the file.
+Docstrings, class names and most of subscribers' options stay out. The others are recorded as they take
+effect, so SUBSCRIBER_DEFAULTS is the only setting that changes the file.
 """
 
 import json
@@ -17,7 +17,7 @@ from msgspec.structs import replace
 from django_domain_events.contracts.schemas import canonical, format_json, schema_of
 from django_domain_events.declarations.registry import Registry
 from django_domain_events.exceptions import DomainEventsError
-from django_domain_events.queue.policy import key_options
+from django_domain_events.queue.policy import key_options, partition_and_breaker_limits, partition_option
 
 FORMAT = 1
 _START_AGAIN = "Restore it from version control, or write a new one with --force."
@@ -42,6 +42,10 @@ class SubscriberContract(msgspec.Struct, kw_only=True, omit_defaults=True):
     #: The names and patterns that were subscribed to as strings. They may match undeclared events too.
     patterns: list[str] = []
     key_options: dict[str, str | bool] = {}
+    #: The name of its `by`, or True for tenants, or False for none.
+    partition: str | bool = True
+    #: Which breakers and partition limits are set. Their values are left out, so they can be tuned freely.
+    limits: list[str] = []
 
 
 class Snapshot(msgspec.Struct, kw_only=True):
@@ -72,6 +76,8 @@ def take(registry: Registry) -> Snapshot:
             events=taken[one.name],
             patterns=sorted(one.patterns),
             key_options=key_options(one),
+            partition=partition_option(one),
+            limits=partition_and_breaker_limits(one),
         )
         for one in sorted(registry.subscribers, key=lambda subscriber: subscriber.name)
     }

@@ -79,6 +79,19 @@ def key_options(subscriber: Subscriber) -> dict[str, str | bool]:
     return {**names, "sequential": True} if subscriber.sequential else {**names}
 
 
+def partition_option(subscriber: Subscriber) -> str | bool:
+    """The name of the partition's `by`. Without one, whether tenants are partitions."""
+    return key_name(subscriber.partition_by) if subscriber.partition_by else subscriber.partition is not None
+
+
+def partition_and_breaker_limits(subscriber: Subscriber) -> list[str]:
+    """The names of those that are set."""
+    limits: dict[str, object] = {"breaker": subscriber.breaker}
+    for name in ("breaker", "concurrency", "rate"):
+        limits[f"partition.{name}"] = getattr(subscriber.partition, name, None)
+    return [name for name, value in limits.items() if value is not None]
+
+
 @cache
 def _compile(subscriber: Subscriber, remote: bool) -> DeliveryPolicy:
     gates = tuple(_gates(subscriber, remote))

@@ -149,3 +149,10 @@ def test_the_alias_chooses_the_database(check):
     assert check(code).error is None
     assert "in database 'other', 1 would fail" in check(code, "other").error
     assert "Did you mean 'other'?" in check(code, "othr").error
+
+
+def test_deliveries_that_wait_in_a_partition_are_checked(check):
+    stored(1, None, tenant="acme")
+    assert Delivery.objects.all()._in_partitions().count() == 2
+
+    assert check(event("a: int") + MAIL).error.startswith("Of 2 unfinished deliveries in database 'default', 1")
