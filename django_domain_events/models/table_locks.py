@@ -29,8 +29,10 @@ class WithTablesLocked(migrations.SeparateDatabaseAndState):
         from_state: ProjectState,
         to_state: ProjectState,
     ) -> None:
+        steps = self._steps(app_label, from_state)
         with self._locked(app_label, schema_editor, from_state):
-            super().database_forwards(app_label, schema_editor, from_state, to_state)
+            for operation, before, after in steps:
+                operation.database_forwards(app_label, schema_editor, before, after)
 
     def database_backwards(
         self,
@@ -39,11 +41,23 @@ class WithTablesLocked(migrations.SeparateDatabaseAndState):
         from_state: ProjectState,
         to_state: ProjectState,
     ) -> None:
+        steps = self._steps(app_label, to_state)
         with self._locked(app_label, schema_editor, from_state):
-            super().database_backwards(app_label, schema_editor, from_state, to_state)
+            for operation, before, after in reversed(steps):
+                operation.database_backwards(app_label, schema_editor, after, before)
 
     def describe(self) -> str:
         return "; ".join(operation.describe() for operation in self.database_operations)
+
+    def _steps(self, app_label: str, state: ProjectState) -> list[tuple[Operation, ProjectState, ProjectState]]:
+        """Each operation with the states before and after it. Building those is too slow for under a lock."""
+        steps = []
+        for operation in self.database_operations:
+            after = state.clone()
+            operation.state_forwards(app_label, after)
+            steps.append((operation, state, after))
+            state = after
+        return steps
 
     def _locked(
         self, app_label: str, schema_editor: BaseDatabaseSchemaEditor, state: ProjectState
