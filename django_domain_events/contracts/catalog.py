@@ -17,8 +17,8 @@ from django_domain_events.declarations.events.event_type import EventType
 from django_domain_events.declarations.names import compile_patterns
 from django_domain_events.declarations.registry import Registry
 from django_domain_events.declarations.schedules.schedule import Schedule
-from django_domain_events.declarations.subscribers.handlers import label_of, module_of
 from django_domain_events.declarations.subscribers.breakers import CircuitBreaker
+from django_domain_events.declarations.subscribers.handlers import label_of, module_of
 from django_domain_events.declarations.subscribers.partitions import Partition
 from django_domain_events.declarations.subscribers.retry import RetryPolicy
 from django_domain_events.declarations.subscribers.subscriber import Subscriber

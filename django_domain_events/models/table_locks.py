@@ -49,7 +49,9 @@ class WithTablesLocked(migrations.SeparateDatabaseAndState):
     def describe(self) -> str:
         return "; ".join(operation.describe() for operation in self.database_operations)
 
-    def _steps(self, app_label: str, state: ProjectState) -> list[tuple[Operation, ProjectState, ProjectState]]:
+    def _steps(
+        self, app_label: str, state: ProjectState
+    ) -> list[tuple[Operation, ProjectState, ProjectState]]:
         """Each operation with the states before and after it. Building those is too slow for under a lock."""
         steps = []
         for operation in self.database_operations:

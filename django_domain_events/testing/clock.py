@@ -5,17 +5,17 @@ No offset is kept anywhere else, so advances add up and the end of the test undo
 
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
+from typing import Any
 
+from django.apps import apps
 from django.conf import settings
-from django.db.models import DateTimeField, F, Max, Min
+from django.db.models import DateTimeField, F, Max, Min, Model, QuerySet
 
 from django_domain_events.backends.base import Backend
 from django_domain_events.declarations.schedules.schedule import Schedule
 from django_domain_events.declarations.subscribers.subscriber import Subscriber
-from django_domain_events.models import Delivery, Event
-from django_domain_events.models.bookkeeping import ScheduleState, SubscriberState
-from django_domain_events.models.delivery import FailedAttempt
-from django_domain_events.models.partitions import PartitionState, PartitionWakeup
+from django_domain_events.models.bookkeeping import LimitState, ManagerRecord, ScheduleState, SubscriberState
+from django_domain_events.models.partitions import PartitionWakeup
 from django_domain_events.publishing.ticks import publish_due_ticks
 from django_domain_events.queue import transitions
 from django_domain_events.queue.policy import policy_for
@@ -52,17 +52,17 @@ class SimulatedTime:
         """
         db = self._db
         names = [name for subscriber in subscribers for name in subscriber.names]
-        waiting = db.deliveries.filter(subscriber__in=names)._in_due_index()
-        first = waiting.filter(due_at__gt=since).order_by("due_at").values_list("due_at", flat=True).first()
-        due_times = [as_utc(first).timestamp()] if first else []
+        deliveries = db.deliveries.filter(subscriber__in=names)._in_due_index()
+        # A partition has a wake-up for each delayed delivery, and for the end of whatever holds it.
+        wakeups = PartitionWakeup.objects.using(db.alias).filter(subscriber__in=names)
+        firsts = [_first_after(deliveries, "due_at", since), _first_after(wakeups, "ready_at", since)]
+        due_times = [as_utc(first).timestamp() for first in firsts if first]
         states = {state.name: state for state in SubscriberState.objects.using(db.alias)}
         for subscriber in subscribers:
             own = [states[name] for name in subscriber.names if name in states]
-            ends = [
-                at for gate in policy_for(subscriber).gates for state in own for at in gate.opens_at(state)
-            ]
-            if ends and waiting.filter(subscriber__in=subscriber.names, due_at__lte=since).exists():
-                due_times += [end + _GATE_MARGIN_SECONDS for end in ends if end >= since.timestamp()]
+            ends = [end for state in own for end in _opens_at(subscriber, state) if end >= since.timestamp()]
+            if ends and self._has_due_deliveries(subscriber, since):
+                due_times += [end + _GATE_MARGIN_SECONDS for end in ends]
         now = db.now().timestamp()
         return [timedelta(seconds=max(due_time - now, 0)) for due_time in due_times]
 
@@ -80,13 +80,38 @@ class SimulatedTime:
         covered = int(self.calendar_time.timestamp())
         self._states.filter(covered_until__lt=covered).update(covered_until=covered)
 
+    def _has_due_deliveries(self, subscriber: Subscriber, now: datetime) -> bool:
+        own = self._db.deliveries.filter(subscriber__in=subscriber.names)
+        return (
+            own._in_due_index().filter(due_at__lte=now).exists()
+            or own._in_partitions().filter(ready_at__lte=now).exists()
+        )
+
     def _backdate(self, step: timedelta) -> None:
-        for model in (Event, Delivery, FailedAttempt, PartitionWakeup, PartitionState):
-            names = [field.name for field in model._meta.fields if isinstance(field, DateTimeField)]
-            earlier = {name: F(name) - step for name in names if name != "scheduled_for"}
-            model._base_manager.using(self._db.alias).update(**earlier)
-        alias = self._db.alias
-        for state in (*SubscriberState.objects.using(alias), *PartitionState.objects.using(alias)):
-            if state.starts:
-                state.starts = [[at - step.total_seconds(), count] for at, count in state.starts]
-                state.save(update_fields=["starts"])
+        for model in apps.get_app_config("domain_events").get_models():
+            rows = model._base_manager.using(self._db.alias)
+            if earlier := {name: F(name) - step for name in _time_fields(model)}:
+                rows.update(**earlier)
+            if issubclass(model, LimitState):
+                for id, starts in rows.values_list("pk", "starts"):
+                    if starts:
+                        rows.filter(pk=id).update(starts=[[at - step.total_seconds(), n] for at, n in starts])
+
+
+def _time_fields(model: type[Model]) -> list[str]:
+    """Found by their type, so that a new column moves too.
+
+    A running manager's record follows the real clock, and a schedule's tick the calendar.
+    """
+    fields = () if model is ManagerRecord else model._meta.fields
+    return [
+        field.name for field in fields if isinstance(field, DateTimeField) and field.name != "scheduled_for"
+    ]
+
+
+def _first_after(rows: QuerySet[Any], field: str, since: datetime) -> datetime | None:
+    return rows.filter(**{f"{field}__gt": since}).order_by(field).values_list(field, flat=True).first()
+
+
+def _opens_at(subscriber: Subscriber, state: SubscriberState) -> list[float]:
+    return [at for gate in policy_for(subscriber).gates for at in gate.opens_at(state)]

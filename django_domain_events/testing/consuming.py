@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, TypedDict, Unpack
+from uuid import UUID
 
 from django.db.models import Model
 
@@ -20,6 +21,7 @@ from django_domain_events.queue.claims import Claim
 from django_domain_events.queue.policy import policy_for
 from django_domain_events.runners.inline import InlineRunner, run_here
 from django_domain_events.scope import suppress_events
+from django_domain_events.tenancy import CURRENT, Current, Tenant, given_or_current
 from django_domain_events.testing.callbacks import NewCallbacks
 from django_domain_events.testing.draining import handler_error
 from django_domain_events.testing.effects import watch_effects
@@ -30,6 +32,8 @@ __unittest = __tracebackhide__ = True
 class _Options(TypedDict, total=False):
     subject: str | Model | None
     metadata: Mapping[str, Any] | None
+    tenant: "Tenant | Current"
+    correlation_id: str | int | UUID | None
     using: str | None
 
 
@@ -63,10 +67,10 @@ def assert_subscribes(
     ignored = {model._meta.db_table for model in ignore}
     with delivery.stored():
         # An atomic handler is only ever repeated after a rollback, so only what survives one counts.
-        with watch_effects(ignored) as first_effects:
+        with watch_effects(ignored, delivery.tenant) as first_effects:
             first = delivery.run(lose_lease=atomic)
         _require_success(name, _checked(first), Outcome.RELEASED if atomic else Outcome.SUCCEEDED)
-        with watch_effects(ignored) as effects:
+        with watch_effects(ignored, delivery.tenant) as effects:
             second = delivery.run()
     problem = f"{name} is not idempotent. A second delivery of the same {delivery.name}"
     if (error := handler_error([second])) is not None:
@@ -79,9 +83,11 @@ def assert_subscribes(
         raise AssertionError(problem + "".join(f"\n  {line}" for lines in effects.values() for line in lines))
 
 
-def assert_ignores(subscriber: SubscriberOrName, event: DomainEvent | str, data: Any = MISSING) -> None:
+def assert_ignores(
+    subscriber: SubscriberOrName, event: DomainEvent | str, data: Any = MISSING, **options: Unpack[_Options]
+) -> None:
     """Fail if the subscriber would get the event: it is subscribed to it, and its `when` is true."""
-    delivery = _TemporaryDelivery(subscriber, event, data)
+    delivery = _TemporaryDelivery(subscriber, event, data, **options)
     if delivery.why_not_delivered() is None:
         why = "its `when` is true" if delivery.subscriber.when else "it is subscribed to it and has no `when`"
         raise AssertionError(
@@ -103,8 +109,10 @@ class _TemporaryDelivery:
         self._policy = policy_for(self.subscriber)
         self._outgoing = prepare(event, data)
         self.name = self._outgoing.name
+        self.tenant = given_or_current(options.pop("tenant", CURRENT))
         with suppress_events():
-            publication = Publication(self._db.alias, **options)  # type: ignore[misc]
+            others: Mapping[str, Any] = options
+            publication = Publication(self._db.alias, tenant=self.tenant, **others)
             [self._new] = publication.plan([self._outgoing], pace=False)
         self._runs = 0
 
@@ -115,17 +123,19 @@ class _TemporaryDelivery:
             wanted = [getattr(each, "__name__", repr(each)) for each in self.subscriber.events]
             return f"it is subscribed only to {', '.join(wanted)}"
         payload = self._outgoing.instance if route.as_instance else self._outgoing.data
-        is_wanted = plan.route(self._policy, payload, self._new).wanted
-        return None if is_wanted else f"its `when` is false for {payload!r}"
+        self._routing = plan.route(self._policy, payload, self._new)
+        return None if self._routing.wanted else f"its `when` is false for {payload!r}"
 
     @contextmanager
     def stored(self) -> Iterator[None]:
         if reason := self.why_not_delivered():
             raise AssertionError(f"{self.subscriber.name} would not get this {self.name}: {reason}.")
         db = self._db
-        self._new.deliveries = [
-            plan.plan_delivery(self._policy, wait=plan.delay_seconds(self._policy, db.now()))
-        ]
+        routing = plan.Routing(partition=self._routing.partition)
+        delivery = plan.plan_delivery(self._policy, routing, wait=plan.delay_seconds(self._policy, db.now()))
+        # No claim has to find it, so its partition gets no wake-up that would be left behind.
+        delivery.claimable = False
+        self._new.deliveries = [delivery]
         [event] = transitions.insert_events(db, [self._new])
         self._delivery_id = db.deliveries.get(event_id=event.id).id
         try:

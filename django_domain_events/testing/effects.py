@@ -9,8 +9,9 @@ from typing import Any
 from django.apps import apps
 from django.core import mail
 from django.core.exceptions import ImproperlyConfigured
-from django.db import connections
+from django.db import connections, transaction
 
+from django_domain_events.tenancy import inside_tenant
 from django_domain_events.testing.capturing import capture_events
 from django_domain_events.testing.matching import describe_event
 from django_domain_events.text import one_line
@@ -23,8 +24,8 @@ _MOST_ROWS_SHOWN = 3
 
 
 @contextmanager
-def watch_effects(ignored_tables: Collection[str]) -> Iterator[Effects]:
-    """Watch what the block changes. The yielded dict is filled when the block ends."""
+def watch_effects(ignored_tables: Collection[str], tenant: str | None) -> Iterator[Effects]:
+    """Watch what a handler changes for this tenant. The yielded dict is filled when the block ends."""
     effects: Effects = {}
     mails_before = len(getattr(mail, "outbox", ()))
     tables = [_Tables(connection, ignored_tables) for connection in _loadable_connections()]
@@ -34,7 +35,7 @@ def watch_effects(ignored_tables: Collection[str]) -> Iterator[Effects]:
             stack.enter_context(each.connection.execute_wrapper(each.before_statement))
         yield effects
     for each in tables:
-        for change in each.changes():
+        for change in each.changes(tenant):
             effects.setdefault(each.connection.alias, []).append(change)
     for event in events:
         effects.setdefault(event._state.db, []).append(f"published {describe_event(event)}")
@@ -60,7 +61,7 @@ class _Tables:
         self.connection = connection
         own = {model._meta.db_table for model in apps.get_app_config("domain_events").get_models()}
         self._ignored = own.union(ignored)
-        self._uncopied: list[str] | None = None
+        self._known: set[str] = set()
         self._before: dict[str, Counter[str]] = {}
         self._is_copying = False
 
@@ -73,9 +74,11 @@ class _Tables:
                 self._is_copying = False
         return execute(sql, *rest)
 
-    def changes(self) -> Iterator[str]:
+    def changes(self, tenant: str | None) -> Iterator[str]:
         for table, before in self._before.items():
-            after = self._rows(table)
+            # The copy was made in the handler, which may see other rows or tables than the test does.
+            with transaction.atomic(self.connection.alias), inside_tenant(tenant):
+                after = self._rows(table)
             lines = [
                 f"\n    {sign} {one_line(row)}"
                 for sign, rows in (("-", before - after), ("+", after - before))
@@ -85,11 +88,11 @@ class _Tables:
                 yield f"changed the table {table}:{''.join(lines)}"
 
     def _copy_tables_named_in(self, sql: str) -> None:
-        if self._uncopied is None:
-            self._uncopied = sorted(set(self.connection.introspection.table_names()) - self._ignored)
-        for table in [name for name in self._uncopied if name.lower() in sql.lower()]:
-            self._uncopied.remove(table)
-            self._before[table] = self._rows(table)
+        # Asked each time, since activating a tenant may bring the tables of another schema into view.
+        self._known.update(self.connection.introspection.table_names())
+        for table in sorted(self._known - self._ignored - self._before.keys()):
+            if table.lower() in sql.lower():
+                self._before[table] = self._rows(table)
 
     def _rows(self, table: str) -> Counter[str]:
         # Every save() moves an auto_now column, even one that changes nothing else.

@@ -4,16 +4,23 @@ from collections.abc import Mapping
 from dataclasses import is_dataclass
 from typing import Any, TypeAlias
 
+from django_domain_events.backends import database
 from django_domain_events.conf import get_settings
 from django_domain_events.declarations.api.events import DomainEvent
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.declarations.events.event_type import MISSING
 from django_domain_events.declarations.events.values import BadValue, field_names, to_json
 from django_domain_events.declarations.names import compile_patterns, read_name
+from django_domain_events.exceptions import InvalidEvent
 from django_domain_events.models import Event
+from django_domain_events.publishing.correlation import read_correlation_id
+from django_domain_events.tenancy import tenant_text
 from django_domain_events.text import did_you_mean, one_line
 
 Kind: TypeAlias = type[DomainEvent] | DomainEvent | str
+
+# These keywords match the event's own attributes, unless its data has a field of that name.
+_PUBLISH_OPTIONS = ("tenant", "correlation_id")
 
 
 class _InstanceOf:
@@ -45,7 +52,8 @@ def payload_of(event: Event) -> Any:
 
 def describe_event(event: Event) -> str:
     payload = payload_of(event)
-    return one_line(repr(payload) if isinstance(payload, DomainEvent) else f"{event.name} {payload!r}", 600)
+    text = one_line(repr(payload) if isinstance(payload, DomainEvent) else f"{event.name} {payload!r}", 600)
+    return text if event.tenant is None else f"{text} for tenant {event.tenant!r}"
 
 
 class Expectation:
@@ -81,7 +89,10 @@ class Expectation:
             found.append(f"the data is not {self._data!r}")
         typed, stored = _as_dict(payload), _as_dict(event.data)
         for name, expected in self._fields.items():
-            if name not in typed:
+            if name not in typed and name in _PUBLISH_OPTIONS:
+                if not _has_option(event, name, expected):
+                    found.append(f"the event's {name} is {getattr(event, name)!r}, not {expected!r}")
+            elif name not in typed:
                 found.append(f"there is no {name}")
             elif not (_equal(expected, typed[name]) or (name in stored and _equal(expected, stored[name]))):
                 found.append(f"{name} is {one_line(repr(typed[name]))}, not {expected!r}")
@@ -104,10 +115,24 @@ class Expectation:
         if not classes or len(classes) < len(kinds) or (isinstance(self._kind, str) and "*" in self._kind):
             return
         known = {name for event_class in classes for name in field_names(event_class)}
+        known.update(_PUBLISH_OPTIONS)
         for name in self._fields:
             if name not in known:
                 label = self._kind if isinstance(self._kind, str) else self._kind.__name__
                 raise TypeError(f"{label} has no field {name!r}.{did_you_mean(name, known)}")
+
+
+def _has_option(event: Event, name: str, expected: Any) -> bool:
+    """`expected` is the stored value, a matcher, or anything that `publish` would store as that value."""
+    stored = getattr(event, name)
+    if expected == stored:
+        return True
+    try:
+        if name == "tenant":
+            return bool(tenant_text(expected) == stored)
+        return bool(read_correlation_id(expected, database(event._state.db)) == stored)
+    except InvalidEvent:
+        return False
 
 
 def _as_dict(value: Any) -> Mapping[Any, Any]:

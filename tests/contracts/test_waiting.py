@@ -155,4 +155,6 @@ def test_deliveries_that_wait_in_a_partition_are_checked(check):
     stored(1, None, tenant="acme")
     assert Delivery.objects.all()._in_partitions().count() == 2
 
-    assert check(event("a: int") + MAIL).error.startswith("Of 2 unfinished deliveries in database 'default', 1")
+    assert check(event("a: int") + MAIL).error.startswith(
+        "Of 2 unfinished deliveries in database 'default', 1"
+    )

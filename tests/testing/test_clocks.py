@@ -15,6 +15,7 @@ from django.utils import timezone
 from django_domain_events import (
     DomainEvent,
     InvalidEvent,
+    Partition,
     RetryLater,
     RetryPolicy,
     operations,
@@ -91,6 +92,30 @@ def test_every_kind_of_delay_ends_when_the_clock_reaches_it(set_clock, year, tic
         assert drain() == {}
         clock.shift(25 * HOUR)
         assert drain() == {"succeeded": 6}
+
+
+def test_a_partition_s_delays_and_rate_follow_the_clock_and_advance(clock):
+    subscribe("job", name="rated", partition=Partition(rate="1/hour"))(lambda data: None)
+    for tenant in ("a", "a", "a", "b"):
+        publish("job", tenant=tenant)
+    publish("job", tenant="c", after="1 day")
+
+    assert drain() == {"succeeded": 2}
+    clock.shift(1.1 * HOUR)
+    assert drain() == {"succeeded": 1}
+    assert drain(advance="2 hours") == {"succeeded": 1}
+    clock.shift(21 * HOUR)
+    assert drain() == {"succeeded": 1}
+
+
+@either_tool
+def test_a_tenant_s_delivery_stays_due_when_the_clock_goes_back(set_clock):
+    subscribe("job", name="plain")(lambda data: None)
+    publish("job", tenant="acme")
+    publish("job", tenant="acme", after="1 hour")
+
+    with set_clock(2020):
+        assert drain() == {"succeeded": 1}
 
 
 def test_rows_and_contexts_show_the_tests_time_exactly(clock):

@@ -9,6 +9,7 @@ from django.db.models import BigIntegerField, Case, F, QuerySet, Value, When
 from django.db.models.functions import Coalesce
 
 from django_domain_events.backends.base import Backend, chunks
+from django_domain_events.backends.rows import Wakeup
 from django_domain_events.models import Delivery
 from django_domain_events.models.delivery import OrderState, Status
 from django_domain_events.models.partitions import SHARED_PARTITION
@@ -117,6 +118,10 @@ def bring_forward(db: Backend, event_ids: Sequence[int], due_at: datetime) -> No
     for chunk in chunks(event_ids):
         undelayed = new.filter(event_id__in=chunk, first_due_at=F("event__published_at"))
         undelayed.filter(due_at=F("first_due_at")).update(due_at=due_at)
+        in_partitions = undelayed.filter(ready_at=F("first_due_at"))
+        partitions = in_partitions.values_list("subscriber", "partition_key").distinct()
+        db.add_wakeups(Wakeup(name, key, due_at) for name, key in partitions if key is not None)
+        in_partitions.update(ready_at=due_at)
         undelayed.update(first_due_at=due_at)
         db.events.filter(id__in=chunk, available_at=F("published_at")).update(available_at=due_at)
 
