@@ -13,3 +13,11 @@ delivery_finished = Signal()
 
 #: Once a delivery is stored as failed for good. Sends `context`, `outcome` and `error`.
 delivery_failed = Signal()
+
+#: Once a breaker is stored as open. Sends `subscriber`, `partition`, `whole_subscriber`, `opened_at` and
+#: `probe_at`.
+breaker_opened = Signal()
+
+#: Once a breaker is stored as closed. Sends `subscriber`, `partition`, `whole_subscriber`, `opened_at` and
+#: `reason`.
+breaker_closed = Signal()

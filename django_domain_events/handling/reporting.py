@@ -1,7 +1,6 @@
 """Tells the log and the signals' receivers about attempts. Nothing here can change an outcome."""
 
 import logging
-import threading
 from collections.abc import Callable, Sequence
 from datetime import datetime
 from typing import Any
@@ -12,13 +11,13 @@ from django_domain_events import clocks
 from django_domain_events.backends.rows import ClaimedDelivery
 from django_domain_events.declarations.subscribers.subscriber import Subscriber
 from django_domain_events.durations import describe
-from django_domain_events.exceptions import HandlerTimeout
 from django_domain_events.failures import Failure, describe_error
 from django_domain_events.handling import log_fields
 from django_domain_events.handling.attempt import Attempt
 from django_domain_events.handling.context import DeliveryContext
 from django_domain_events.handling.outcomes import Outcome, Result
 from django_domain_events.handling.timer import Timer
+from django_domain_events.receivers import send_safely
 from django_domain_events.signals import delivery_failed, delivery_finished, delivery_started
 from django_domain_events.text import one_line
 
@@ -123,13 +122,4 @@ def _log(
 
 
 def _send(signal: Signal, subscriber: Subscriber, context: DeliveryContext, **arguments: Any) -> None:
-    try:
-        signal.send_robust(subscriber.handler, context=context, **arguments)
-    except HandlerTimeout:
-        raise
-    except BaseException as error:
-        # On the main thread this is a Ctrl-C, which is meant for whoever runs handlers inline.
-        if isinstance(error, KeyboardInterrupt) and threading.current_thread() is threading.main_thread():
-            raise
-        # send_robust lets SystemExit and its like through.
-        logger.exception("A receiver of a delivery signal raised.")
+    send_safely(signal, subscriber.handler, context=context, **arguments)

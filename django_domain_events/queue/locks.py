@@ -16,7 +16,7 @@ from django_domain_events.models.bookkeeping import SubscriberState
 from django_domain_events.queue.usage import Usage, latest_state
 
 # The columns in which gates count what a subscriber has used.
-_USAGE_FIELDS = ("slots", "starts")
+_USAGE_FIELDS = ("slots", "starts", "held_until", "breaker_open_until", "breaker_state")
 
 
 class SubscriberLock(Usage):
