@@ -81,7 +81,7 @@ def given_or_current(tenant: "Tenant | Current") -> str | None:
 def tenant_text(value: object, what: str = "tenant") -> str | None:
     """The tenant as it is stored, or None for no tenant. Raises InvalidEvent, beginning with `what`."""
     if type(value) is not str:
-        value = _unwrapped(value)
+        value = unwrapped(value)
         if _is_model_instance(value):
             value, what = _instance_key(value, what)
         if value is None:
@@ -123,7 +123,7 @@ def _ask_tenancy(tenancy: Tenancy) -> str | None:
     return None if active is None else tenant_text(active, "What TENANCY's current() returns")
 
 
-def _unwrapped(value: Any) -> Any:
+def unwrapped(value: Any) -> Any:
     """Middleware often sets `request.tenant` to a lazy object, which may even stand for None."""
     while issubclass(type(value), LazyObject):
         if value._wrapped is empty:

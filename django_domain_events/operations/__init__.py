@@ -5,8 +5,9 @@ Each works in bounded batches and returns how many rows it changed.
 
 from django_domain_events.operations.deliveries import cancel, discard, retry
 from django_domain_events.operations.erasing import erase
+from django_domain_events.operations.limits import set_limits
 from django_domain_events.operations.pausing import pause, resume
 from django_domain_events.operations.purging import purge
 from django_domain_events.operations.replaying import replay
 
-__all__ = ["cancel", "discard", "erase", "pause", "purge", "replay", "resume", "retry"]
+__all__ = ["cancel", "discard", "erase", "pause", "purge", "replay", "resume", "retry", "set_limits"]

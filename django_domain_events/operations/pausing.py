@@ -1,35 +1,93 @@
-"""Pauses and resumes subscribers."""
+"""Pauses and resumes subscribers, and their partitions."""
+
+from collections.abc import Sequence
 
 from django_domain_events.backends import database
+from django_domain_events.backends.base import Backend
+from django_domain_events.backends.deadlocks import reruns_after_deadlock
 from django_domain_events.models.bookkeeping import SubscriberState
+from django_domain_events.operations.partition_changes import changing_partition
+from django_domain_events.operations.partition_names import OMITTED, check_can_be_restricted, chosen_partition
 from django_domain_events.operations.selection import SubscriberOrName, subscriber_names
 from django_domain_events.publishing.commit import wake_on_commit
+from django_domain_events.queue.locks import lock_subscriber
+from django_domain_events.queue.partitions.ids import PartitionId
+from django_domain_events.queue.partitions.states import load_states
+from django_domain_events.queue.usage import Usage
+from django_domain_events.timezones import as_utc
 
 
-def pause(subscriber: SubscriberOrName, *, using: str | None = None) -> int:
-    """Stop all managers from starting this subscriber's deliveries. Returns 0 if it was paused already.
+def pause(
+    subscriber: SubscriberOrName,
+    *,
+    partition: object = OMITTED,
+    tenant: object = OMITTED,
+    using: str | None = None,
+) -> int:
+    """Stop all managers from starting this subscriber's deliveries, or only those of one partition.
 
-    Raises DomainEventsError for an unknown subscriber.
+    `partition` is a tenant or a value of `by`, and None is the partition that deliveries with neither share.
+    Returns 0 if it was paused already. Raises DomainEventsError for an unknown subscriber, and for a
+    partition that the subscriber cannot have.
     """
-    return _set_paused(subscriber, True, using)
-
-
-def resume(subscriber: SubscriberOrName, *, using: str | None = None) -> int:
-    """Undo `pause`. Returns 0 if it was not paused."""
-    return _set_paused(subscriber, False, using)
-
-
-def _set_paused(subscriber: SubscriberOrName, paused: bool, using: str | None) -> int:
     db = database(using)
-    names = sorted(subscriber_names(db, subscriber))
-    states = SubscriberState.objects.using(db.alias)
+    names = subscriber_names(db, subscriber)
+    return int(set_paused(db, names, chosen_partition(names[0], partition, tenant), True))
+
+
+def resume(
+    subscriber: SubscriberOrName,
+    *,
+    partition: object = OMITTED,
+    tenant: object = OMITTED,
+    using: str | None = None,
+) -> int:
+    """Undo `pause`, close the breaker and end a BackOff, of the subscriber or else of one partition.
+
+    Resuming a subscriber leaves its partitions as they are. Returns 0 if there was nothing to undo.
+    """
+    db = database(using)
+    names = subscriber_names(db, subscriber)
+    return int(set_paused(db, names, chosen_partition(names[0], partition, tenant), False))
+
+
+@reruns_after_deadlock
+def set_paused(db: Backend, names: Sequence[str], partition: PartitionId | None, paused: bool) -> bool:
+    """Returns whether that changed anything."""
+    if partition is None:
+        return _set_subscriber_paused(db, names, paused)
+    check_switch(db, names, partition, paused)
+    with changing_partition(db, names, partition) as usage:
+        was_held = not paused and _lift_holds(usage)
+        if has_changed := was_held or usage.state.paused != paused:
+            usage.set_usage(paused=paused, resumed_at=usage.state.resumed_at if paused else usage.now)
+    return has_changed
+
+
+def check_switch(db: Backend, names: Sequence[str], partition: PartitionId, paused: bool) -> None:
+    """Raises DomainEventsError. A pause outlives the subscriber's options, so it can always be undone."""
+    if paused or not load_states(db, names, [partition.key]):
+        check_can_be_restricted(names[0], partition)
+
+
+def _set_subscriber_paused(db: Backend, names: Sequence[str], paused: bool) -> bool:
+    own = SubscriberState.objects.using(db.alias).filter(name__in=names)
     with db.writing():
-        states.bulk_create([SubscriberState(name=name) for name in names], ignore_conflicts=True)
-        own = states.filter(name__in=names)
+        lock = lock_subscriber(db, names)
         # A subscriber is paused if the row of any of its names is.
-        was_paused = any(own.select_for_update().order_by("name").values_list("paused", flat=True))
+        was_paused = any(own.select_for_update().values_list("paused", flat=True))
+        was_held = not paused and _lift_holds(lock)
+        lock.save_usage()
         own.update(paused=paused)
-        if was_paused and not paused:
-            own.update(resumed_at=db.now())
+        if was_held or (was_paused and not paused):
+            own.update(resumed_at=lock.now)
         wake_on_commit(db)
-    return int(was_paused != paused)
+    return was_held or was_paused != paused
+
+
+def _lift_holds(usage: Usage) -> bool:
+    state = usage.state
+    if not (state.breaker_open_until or (state.held_until and as_utc(state.held_until) > usage.now)):
+        return False
+    usage.set_usage(held_until=None, breaker_open_until=None, breaker_state=None)
+    return True

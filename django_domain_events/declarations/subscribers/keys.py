@@ -44,14 +44,14 @@ def call_function(function: Any, payload: Any, envelope: Envelope | None) -> obj
 def take_key(key: Key, payload: Any, envelope: Envelope | None, subscriber: str) -> str | None:
     """The key of one event, given as the handler gets it. Raises what a key function raises."""
     if not isinstance(key, str):
-        return _key_text(call_function(key, payload, envelope))
+        return key_text(call_function(key, payload, envelope))
     try:
-        return _key_text(getattr(payload, key) if is_event_instance(payload) else payload[key])
+        return key_text(getattr(payload, key) if is_event_instance(payload) else payload[key])
     except (AttributeError, KeyError, TypeError) as error:
         raise InvalidEvent(f"{subscriber} takes its key from {key!r}, which this event lacks.") from error
 
 
-def _key_text(value: Any) -> str | None:
+def key_text(value: Any) -> str | None:
     """A key's value as text, spelt as in the JSON data.
 
     So a key is the same whether the subscriber gets the event by class or by name.
@@ -61,9 +61,9 @@ def _key_text(value: Any) -> str | None:
     if type(value) is int:
         return str(value)
     if isinstance(value, Enum):
-        return _key_text(value.value)
+        return key_text(value.value)
     if isinstance(value, date | time):
         return value.isoformat().replace("+00:00", "Z")
     if isinstance(value, list | tuple):
-        return msgspec.json.encode([_key_text(part) for part in value]).decode()
+        return msgspec.json.encode([key_text(part) for part in value]).decode()
     return subject_text(value) if is_model_instance(value) else str(value)
