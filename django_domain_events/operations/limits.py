@@ -76,7 +76,7 @@ def override_limits(db: Backend, names: Sequence[str], partition: PartitionId, o
 
 
 def check_overrides(db: Backend, names: Sequence[str], partition: PartitionId, overrides: Overrides) -> None:
-    """Raises DomainEventsError. An override outlives the subscriber's options, so it can always be removed."""
+    """Raises DomainEventsError. An override outlives the options, so it can always be removed."""
     if any(overrides.values()) or not load_states(db, names, [partition.key]):
         check_can_be_restricted(names[0], partition)
 

@@ -69,7 +69,7 @@ def check_can_be_restricted(subscriber: str, partition: PartitionId) -> None:
     if partition.key == SHARED_PARTITION and not policy_for(known).partition_limits.are_declared:
         raise DomainEventsError(
             f"The deliveries of {subscriber} that have no tenant or key share a partition, which can be "
-            "paused or limited only if the subscriber's Partition(...) has a concurrency, a rate or a breaker."
+            "paused or limited only if Partition(...) declares a concurrency, a rate or a breaker."
         )
 
 

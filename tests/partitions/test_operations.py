@@ -5,7 +5,14 @@ import pytest
 from django.contrib.auth.models import Group
 from django.db import transaction
 
-from django_domain_events import DomainEventsError, Partition, event_tenant, operations, publish, publish_group
+from django_domain_events import (
+    DomainEventsError,
+    Partition,
+    event_tenant,
+    operations,
+    publish,
+    publish_group,
+)
 from django_domain_events.models.partitions import PartitionState
 from django_domain_events.testing import drain, override_subscribers
 from tests.support import internals
@@ -106,7 +113,8 @@ def test_an_override_replaces_one_limit_of_one_partition_at_once_until_it_is_rem
 
     assert [operations.set_limits("job", "acme", rate=rate) for rate in ("4/hour", " 4/Hour")] == [1, 0]
     assert operations.set_limits("job", "acme", concurrency=2) == 1
-    assert len((claim := internals.claim("job", calls=9, concurrent=True)).calls) == 2
+    claim = internals.claim("job", calls=9, concurrent=True)
+    assert len(claim.calls) == 2
     internals.run(claim)
     assert served(calls) == {"acme": 3}
 
