@@ -4,8 +4,6 @@ from collections import defaultdict
 from dataclasses import dataclass
 from uuid import UUID
 
-from django.db.models import Q
-
 from django_domain_events.models import Event
 from django_domain_events.operations.reach import reachable_events
 
@@ -30,13 +28,14 @@ def cause_tree(event: Event) -> CauseTree:
         .order_by()
     )
     chain = list(events.filter(correlation_id=event.correlation_id)[: _MOST_EVENTS + 1])
-    is_partial = len(chain) > _MOST_EVENTS
-    if is_partial:
-        # The limit may have cut off this event's own cause and effects. Read those too, so that the reader
-        # can always step up or down from here.
-        chain += events.filter(Q(uuid=event.causation_id) if event.causation_id else Q(pk=event.pk))
-        chain += events.filter(causation_id=event.uuid)[:_MOST_EVENTS]
-    by_uuid: dict[UUID | None, Event] = {member.uuid: member for member in [*chain, event]}
+    # This event's own cause and effects may be beyond the limit, or have another correlation id. Read those
+    # too, so that the reader can always step up or down from here.
+    nearest = [
+        *events.filter(uuid=event.causation_id or event.uuid),
+        *events.filter(causation_id=event.uuid)[:_MOST_EVENTS],
+    ]
+    is_partial = len(chain) > _MOST_EVENTS or not set(nearest) <= set(chain)
+    by_uuid: dict[UUID | None, Event] = {member.uuid: member for member in [*chain, *nearest, event]}
 
     path = [event]
     while cause := by_uuid.pop(path[0].causation_id, None):

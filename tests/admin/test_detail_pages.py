@@ -86,6 +86,17 @@ def test_the_tree_shows_causes_and_effects_but_not_siblings(local, operator):
     assert "An earlier cause has been purged." in page
 
 
+def test_one_can_step_between_a_cause_and_an_effect_that_has_another_correlation_id(local, operator):
+    subscribe("root", name="relay")(lambda data: publish("effect", correlation_id="elsewhere") and None)
+    publish("root")
+    local.run_due()
+
+    for event in Event.objects.all():
+        nodes, page = tree(operator, event)
+        assert nodes == [("root", 0), ("effect", 1)]
+        assert "purged" not in page
+
+
 def test_in_a_huge_chain_one_can_still_step_up_and_down(local, operator, monkeypatch):
     monkeypatch.setattr(causes, "_MOST_EVENTS", 5)
     subscribe("root", name="fan_out")(
