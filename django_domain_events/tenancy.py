@@ -1,7 +1,6 @@
 """The current tenant, and how a value becomes a tenant's text. Importing this needs no loaded apps."""
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from enum import Enum
 from functools import cache
@@ -50,14 +49,6 @@ def event_tenant(tenant: Tenant) -> scope.Block:
     """Make this the tenant of every event published inside. None means no tenant. Raises InvalidEvent."""
     text = tenant_text(tenant)
     return scope.Block(_innermost, lambda: text)
-
-
-@contextmanager
-def inside_tenant(tenant: str | None) -> Iterator[None]:
-    """Make a stored event's tenant current and active, for `when` and key functions that run again."""
-    tenancy = get_tenancy()
-    with event_tenant(tenant), nullcontext() if tenancy is None else tenancy.activate(tenant):
-        yield
 
 
 def current_tenant() -> str | None:

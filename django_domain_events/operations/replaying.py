@@ -24,10 +24,9 @@ from django_domain_events.operations.selection import (
 )
 from django_domain_events.publishing.commit import Committed, Unrouted, on_commit, record_unrouted
 from django_domain_events.queue import plan, transitions
-from django_domain_events.queue.envelopes import STORED_COLUMNS, StoredEvent
+from django_domain_events.queue.envelopes import STORED_COLUMNS, StoredEvent, as_published
 from django_domain_events.queue.plan import Routing
 from django_domain_events.queue.policy import policy_for
-from django_domain_events.tenancy import inside_tenant
 from django_domain_events.timezones import as_utc
 
 BATCH_SIZE, _PAYLOADS_AT_ONCE = 500, 100
@@ -145,11 +144,9 @@ class Replay:
         return {id: routing for id, routing in routings.items() if routing.wanted}
 
     def _route_one(self, route: Route, data: Any, version: int, event: StoredEvent) -> Routing:
-        has_function = self._subscriber.when is not None or callable(self._subscriber.key)
         with ExitStack() as stack:
             try:
-                if has_function:
-                    stack.enter_context(inside_tenant(event.tenant))
+                stack.enter_context(as_published(event))
                 payload = route.read(data, version)
             except Exception as error:
                 return plan.failed_routing(self._policy, error, event.tenant)

@@ -1,5 +1,7 @@
-"""Makes an event's Envelope from its row, so that it is the same at publish and whenever it is made again."""
+"""What `when` and key functions get from an event's row, so that it is the same whenever they run."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 from uuid import UUID
 
@@ -7,9 +9,11 @@ import msgspec
 from django.db.models import TextField
 from django.db.models.functions import Cast
 
+from django_domain_events import activation
 from django_domain_events.backends.rows import ClaimedDelivery, NewEvent
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.declarations.subscribers.envelope import Envelope
+from django_domain_events.tenancy import event_tenant
 
 
 class StoredEvent(NamedTuple):
@@ -40,3 +44,11 @@ def envelope_of(event: EventRow) -> Envelope:
         metadata=msgspec.json.decode(event.metadata),
         correlation_id=event.correlation_id,
     )
+
+
+@contextmanager
+def as_published(event: EventRow) -> Iterator[None]:
+    """Put a stored event's tenant and context in place of the caller's, as a handler would have them."""
+    metadata = msgspec.json.decode(event.metadata) if activation.is_configured() else {}
+    with event_tenant(event.tenant), activation.activated(event.tenant, metadata):
+        yield

@@ -20,9 +20,8 @@ from django_domain_events.declarations.subscribers.subscriber import Subscriber
 from django_domain_events.failures import message_of
 from django_domain_events.models.delivery import DONE, DeliveryQuerySet, OrderState, Status
 from django_domain_events.queue import transitions
-from django_domain_events.queue.envelopes import envelope_of
+from django_domain_events.queue.envelopes import as_published, envelope_of
 from django_domain_events.queue.transitions import NewKey
-from django_domain_events.tenancy import inside_tenant
 from django_domain_events.text import one_line
 
 logger = logging.getLogger("django_domain_events")
@@ -90,7 +89,7 @@ def _compute_key(db: Backend, subscriber: Subscriber, delivery: ClaimedDelivery)
     with (
         # In a TestCase, a failed query of the project's must not ruin the test's own transaction.
         transaction.atomic(db.alias) if db.connection.in_atomic_block else nullcontext(),
-        inside_tenant(delivery.tenant) if callable(subscriber.key) else nullcontext(),
+        as_published(delivery),
     ):
         payload = route.read(delivery.data, delivery.version)
         text = subscriber.key_of(payload, partial(envelope_of, delivery))

@@ -11,7 +11,7 @@ from django.core import mail
 from django.core.exceptions import ImproperlyConfigured
 from django.db import connections, transaction
 
-from django_domain_events.tenancy import inside_tenant
+from django_domain_events.activation import activated
 from django_domain_events.testing.capturing import capture_events
 from django_domain_events.testing.matching import describe_event
 from django_domain_events.text import one_line
@@ -77,7 +77,7 @@ class _Tables:
     def changes(self, tenant: str | None) -> Iterator[str]:
         for table, before in self._before.items():
             # The copy was made in the handler, which may see other rows or tables than the test does.
-            with transaction.atomic(self.connection.alias), inside_tenant(tenant):
+            with transaction.atomic(self.connection.alias), activated(tenant, {}):
                 after = self._rows(table)
             lines = [
                 f"\n    {sign} {one_line(row)}"

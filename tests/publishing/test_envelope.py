@@ -4,6 +4,7 @@ from dataclasses import FrozenInstanceError, replace
 from functools import partial
 
 import pytest
+from django.utils import timezone
 
 from django_domain_events import (
     Envelope,
@@ -151,3 +152,15 @@ def test_functions_that_run_again_have_their_events_tenant_active(activate):
         operations.replay(events, to="keyed", again=True)
         assert sorted(runs) == [(0, "acme", [0]), (1, None, [1])]
         assert active.get() == "caller"
+
+
+def test_a_replay_computes_a_key_in_the_context_that_travelled_with_the_event(listen, settings):
+    settings.DOMAIN_EVENTS = {"PROPAGATORS": ["django_domain_events.propagators.TimeZone"]}
+    with timezone.override("Asia/Tokyo"):
+        event = publish("job")
+    received = listen(partition=lambda data: timezone.get_current_timezone_name())
+
+    operations.replay([event], to="listener")
+    drain()
+
+    assert [context.partition for context in received.contexts] == ["Asia/Tokyo"]
