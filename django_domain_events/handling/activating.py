@@ -1,7 +1,7 @@
 """Keeps an attempt's tenant and context active wherever its handler's code runs."""
 
 from collections.abc import AsyncIterator, Callable, Iterator, Mapping
-from contextlib import ExitStack, asynccontextmanager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, asynccontextmanager, contextmanager
 from contextvars import Context, copy_context
 from typing import Any
 
@@ -14,11 +14,9 @@ from django_domain_events.handling.attempt import Attempt
 from django_domain_events.signals import event_published
 
 
-@contextmanager
-def around_handler(attempt: Attempt) -> Iterator[None]:
-    tenant, metadata = attempt.tenant, attempt.cause().metadata
-    with _activating_later_callbacks(tenant, metadata), activated(tenant, metadata):
-        yield
+def around_handler(attempt: Attempt) -> AbstractContextManager[None]:
+    metadata = attempt.cause().metadata if get_settings().propagators else {}
+    return _activated_with_callbacks(attempt.tenant, metadata)
 
 
 @asynccontextmanager
@@ -64,20 +62,21 @@ class _ThreadActivation:
 
 
 @contextmanager
-def _activating_later_callbacks(tenant: str | None, metadata: Mapping[str, Any]) -> Iterator[None]:
-    """Activate again around each on_commit callback that the block registers, and that has not run yet.
+def _activated_with_callbacks(tenant: str | None, metadata: Mapping[str, Any]) -> Iterator[None]:
+    """Activate around the block, and again around each on_commit callback that it leaves waiting.
 
     Those of an atomic handler run at its commit, which is after the handler's own activation has ended.
     """
     earlier = {each: len(each.run_on_commit) for each in connections.all(initialized_only=True)}
     try:
-        yield
+        with activated(tenant, metadata):
+            yield
     finally:
         for connection, count in earlier.items():
             for index, (savepoints, callback, robust) in enumerate(connection.run_on_commit[count:], count):
                 if _calls_project_code(callback):
                     # A context manager that @contextmanager has made also works as a decorator.
-                    wrapped = activated(tenant, metadata)(callback)
+                    wrapped = _activated_with_callbacks(tenant, metadata)(callback)
                     connection.run_on_commit[index] = (savepoints, wrapped, robust)
 
 

@@ -11,11 +11,13 @@ from django.db import connection, transaction
 
 from django_domain_events import (
     RetryLater,
+    declare_event,
+    operations,
     publish,
     subscribe,
 )
 from django_domain_events.models import Delivery
-from django_domain_events.testing import drain, override_subscribers
+from django_domain_events.testing import assert_subscribes, consume_event, drain, override_subscribers
 from tests.support import internals
 from tests.support.local_worker import time_out_now
 from tests.testapp.models import Note
@@ -107,14 +109,14 @@ def test_a_handler_that_runs_inline_never_sees_its_callers_tenant(transactional_
     with tenancy.activate("caller"):
         publish("job", tenant=None)
         drain()
-        publish("job", tenant="acme")
-        drain()
+        consume_event("work", "job", tenant="acme")
+        assert_subscribes("work", "job", tenant=None)
         settings.DOMAIN_EVENTS = {**settings.DOMAIN_EVENTS, "EAGER": True}
         publish("job", tenant="globex")
         publish("job", tenant=None)
         assert seen() == "caller"
 
-    assert tenants == [None, "acme", "globex", None]
+    assert tenants == [None, "acme", None, None, "globex", None]
 
 
 def fail():
@@ -185,11 +187,12 @@ def test_a_handlers_on_commit_callbacks_see_the_tenant(request, database, atomic
     @subscribe("job", name="work", atomic=atomic)
     def work(data):
         transaction.on_commit(lambda: tenants.append(seen()))
+        transaction.on_commit(lambda: transaction.on_commit(lambda: tenants.append(seen())))
 
     publish("job", tenant="acme")
     drain()
 
-    assert tenants == ["acme"]
+    assert tenants == ["acme", "acme"]
 
 
 def test_what_an_atomic_handler_publishes_has_its_tenant_and_costs_no_second_activation(worker):
@@ -199,6 +202,37 @@ def test_what_an_atomic_handler_publishes_has_its_tenant_and_costs_no_second_act
 
     assert subscriber.returned == ["acme"]
     assert activations == [("acme", True)]
+
+
+@pytest.mark.parametrize("kind", ["sync", "atomic", "async"])
+def test_upgrades_and_a_when_that_runs_again_see_the_tenant(transactional_db, kind):
+    tenants = []
+
+    async def async_handler(data):
+        pass
+
+    def upgrade(data, version):
+        tenants.append(seen())
+        return data
+
+    def when(data):
+        tenants.append(active.get())
+        return active.get().isalpha()
+
+    handler = async_handler if kind == "async" else lambda data: None
+    subscribe("job", name="work", when=when, atomic=kind == "atomic")(handler)
+    publish("job", tenant="acme")
+    operations.retry(Delivery.objects.filter(status="failed"))
+    drain()
+    assert tenants == [None, "acme"]
+
+    tenants.clear()
+    old = publish("old", tenant="globex")
+    declare_event("old", version=2, upgrade=upgrade)
+    subscribe("old", name="late", atomic=kind == "atomic")(handler)
+    operations.replay(old, "late")
+    drain()
+    assert tenants == ["globex"]
 
 
 def test_a_batch_of_mixed_tenants_is_cut_down_to_its_first_tenant(transactional_db):

@@ -136,6 +136,17 @@ def test_lazy_values_are_read_at_publish(calls):
     assert [who for *_, who in calls] == ["Ja", 7, None]
 
 
+def test_a_replay_restores_the_context_for_when(calls):
+    for name in ("ann", "bob"):
+        with acting(name):
+            publish("other", {"by": name})
+    subscribe("other", name="picky", when=lambda data: actor.get() == "ann")(lambda data: calls.append(data))
+
+    assert operations.replay(Event.objects.all(), "picky") == 1
+    drain()
+    assert calls == [{"by": "ann"}]
+
+
 def test_nothing_is_captured_for_a_schedule(calls):
     schedule("0 * * * *", "job", name="hourly")
 
