@@ -132,6 +132,14 @@ def test_only_a_failure_marks_the_span_as_an_error(project, script, outcome, err
     assert span["status"]["status_code"] == ("ERROR" if error else "UNSET")
 
 
+def test_both_spans_name_the_tenant(project):
+    project.subscribe("mail")
+    publish("job", {}, tenant="acme")
+    project.run_due()
+
+    assert [own(span, "tenant") for span in spans()] == ["acme", "acme"]
+
+
 def test_an_event_that_cannot_be_decoded_is_an_error(project):
     publish("job", {})
     project.subscribe("mail")
