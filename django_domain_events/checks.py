@@ -46,7 +46,7 @@ def check_handler_middleware(**kwargs: Any) -> list[checks.CheckMessage]:
 def check_tenancy(**kwargs: Any) -> list[checks.CheckMessage]:
     if path := read_settings()[0].tenancy:
         return _loading_errors("E011", load_tenancy, path)
-    return _messages([tenant_diagnosis.missing_tenancy()]) if has_tenant_schemas(_events_alias()) else []
+    return _messages([tenant_diagnosis.missing_tenancy()]) if apps.is_installed("django_tenants") else []
 
 
 @checks.register(TAG)

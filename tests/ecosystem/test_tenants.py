@@ -1,14 +1,25 @@
 """With django-tenants, events live in the public schema. Anything else is reported, with its fix."""
 
 import json
+from contextlib import closing
+from importlib import import_module
+from itertools import product
 
 import pytest
 from django.conf import settings
-from django.db import connection
+from django.db import connection, connections
+
+from django_domain_events import RetryPolicy
+from tests.ecosystem.tenant_site import handlers
+from tests.support import celery_worker
+from tests.support.servers import Redis
+from tests.support.waiting import wait_until
+from tests.testapp.models import Note
 
 pytestmark = [pytest.mark.ecosystem, pytest.mark.only_on("postgresql")]
 
 APP = "django_domain_events"
+WITH_TENANCY = {"TENANCY": f"{APP}.contrib.tenants.SchemaTenancy"}
 SHARED = ["django_tenants", "tests.ecosystem.tenant_site", "django.contrib.contenttypes"]
 ADMIN = [f"django.contrib.{name}" for name in ("admin", "auth", "messages", "sessions")]
 
@@ -44,32 +55,53 @@ def do(site, steps):
     assert process.wait(120) == 0, process.output
 
 
-def add_note(data, context):
-    from django_tenants.utils import schema_context
-
-    from tests.testapp.models import Note
-
-    assert connection.schema_name == "public"
-    with schema_context(context.metadata["schema"]):
-        Note.objects.create(text=data["text"])
+def add_note(data):
+    Note.objects.create(text=data["text"])
 
 
-def test_as_a_shared_app_one_manager_delivers_what_every_tenant_publishes(site):
+def has_work(site):
+    database = type(connections["default"])(site.settings["DATABASES"]["default"])
+    with closing(database), database.cursor() as cursor:
+        cursor.execute("SELECT EXISTS (SELECT FROM domain_events_delivery WHERE finished_at IS NULL)")
+        return cursor.fetchone()[0]
+
+
+def test_with_one_setting_every_kind_of_handler_runs_in_its_tenants_schema_and_tenants_never_mix(
+    site, monkeypatch
+):
     list_apps(site, shared=[APP, *ADMIN])
     site.settings |= {
+        "DOMAIN_EVENTS": WITH_TENANCY,
         "TENANT_LIMIT_SET_CALLS": True,
-        "ROOT_URLCONF": "tests.urls",
+        "ROOT_URLCONF": "tests.ecosystem.tenant_site.urls",
         "ALLOWED_HOSTS": [".test"],
         "MIDDLEWARE": ["django_tenants.middleware.main.TenantMainMiddleware", *settings.MIDDLEWARE],
     }
-    site.subscribe("plain", handler=add_note)
-    site.subscribe("atomic", handler=add_note, atomic=True)
-    do(site, "create_tenants(); publish_in_each_tenant()")
+    once = RetryPolicy(max_attempts=1)
+    for kind, runner in product(("plain", "atomic", "awaiting", "batch"), ("manager", "celery")):
+        options = {"atomic": kind == "atomic", "batch": kind == "batch", "runner": runner, "retry": once}
+        site.subscribe(f"{kind}.{runner}", "order", handler=getattr(handlers, kind), **options)
+    site.subscribe("upkeep", "upkeep", handler=handlers.for_no_tenant, retry=once)
+    site.declarations.append((import_module, [celery_worker.APP], {}))
 
-    manager = site.once("--threads", "1")
+    with Redis(durable=False) as broker:
+        monkeypatch.setenv("TEST_BROKER_URL", broker.url)
+        do(site, "create_tenants(); place_orders(1, 2); publish_for_nobody()")
+        worker = site.start(*celery_worker.WORKER, "--concurrency=1")
+        manager = site.command("run_event_manager", "--threads", "1")
+        wait_until(
+            lambda: not has_work(site), "the deliveries", explain=lambda: manager.output + worker.output
+        )
+        assert manager.stop() == 0
+        worker.kill_group()
 
+    assert "domain_events.W" not in manager.output
     assert "copies" not in manager.output
-    do(site, "expect_notes(2); visit_the_admin()")
+    do(
+        site,
+        "expect_the_orders_to_be_handled(acme=2, globex=2); visit_the_admin();"
+        "place_an_order_eagerly(); expect_the_orders_to_be_handled(acme=3, globex=4)",
+    )
 
 
 def test_as_a_tenant_app_it_is_refused_and_the_leftover_tables_are_named_until_they_are_dropped(site):
@@ -81,6 +113,7 @@ def test_as_a_tenant_app_it_is_refused_and_the_leftover_tables_are_named_until_t
     assert manager.wait() == 1
     assert "(domain_events.W008) django_domain_events is in TENANT_APPS" in manager.output
     assert "(domain_events.W009) django_domain_events is not in SHARED_APPS" in manager.output
+    assert "(domain_events.W010) django-tenants is installed, but" in manager.output
 
     list_apps(site, shared=[APP], tenant=[APP])
     do(site, "make_the_public_tables()")
@@ -88,6 +121,7 @@ def test_as_a_tenant_app_it_is_refused_and_the_leftover_tables_are_named_until_t
     assert "(domain_events.W008)" in site.once().output
 
     list_apps(site, shared=[APP])
+    site.settings["DOMAIN_EVENTS"] = WITH_TENANCY
     status = site.command("domain_events", "status", "--json")
     assert "never delivered: acme, globex." in site.once().output
     assert status.wait() == 0, status.output
@@ -97,7 +131,7 @@ def test_as_a_tenant_app_it_is_refused_and_the_leftover_tables_are_named_until_t
 
     do(site, "drop_copies_as_the_docs_say()")
     site.once()
-    do(site, "expect_notes(1)")
+    do(site, "expect_notes()")
 
 
 def test_the_check_knows_tenant_types_and_the_path_of_the_apps_config(site):
