@@ -64,6 +64,8 @@ class Wait(models.TextChoices):
 
     RESUME = "resume", _("someone to resume it")
     MANAGER = "manager", _("a manager that serves it")
+    BREAKER = "breaker", _("its circuit breaker to close")
+    BACKOFF = "backoff", _("the end of the wait that its handler asked for with BackOff")
     STALL = "stall", _("its manager, which is making no progress")
     STUCK = "stuck", _("the worker of its stuck handler to finish its other handlers and end")
     CLAIM = "claim", _("the database, which fails its claims, as the manager has logged")
@@ -76,6 +78,10 @@ class Wait(models.TextChoices):
     ISOLATION = "isolation", _("a worker in which its suspects can run alone")
     BACKLOG = "backlog", _("its own earlier deliveries, which are being worked on")
     TURN = "turn", _("a worker to claim it")
+    PARTITION_BREAKER = "partition_breaker", _("a partition's circuit breaker to close")
+    PARTITION_BACKOFF = "partition_backoff", _("the end of a partition's BackOff")
+    PARTITION_RESUME = "partition_resume", _("someone to resume a partition")
+    PARTITION_LIMIT = "partition_limit", _("room under a partition's rate or concurrency")
     ORDER = "order", _("an earlier delivery of the same key or sequence")
 
 

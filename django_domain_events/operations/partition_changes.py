@@ -22,10 +22,11 @@ def changing_partition(db: Backend, names: Sequence[str], partition: PartitionId
         states = PartitionState.objects.using(db.alias).select_for_update()
         rows = list(states.filter(subscriber__in=names, partition_key=partition.key))
         usage = PartitionUsage(partition.key, latest_state(rows) if rows else None, now)
+        if partition.label is not None:
+            usage.state.label = partition.label
         yield usage
         if usage.has_changed:
-            label = usage.state.label if partition.label is None else partition.label
-            usage.set_usage(label=label, wake_at=None)
+            usage.set_usage(wake_at=None)
             save_states(db, names, [usage])
             db.add_wakeups(Wakeup(name, partition.key, now) for name in names)
             wake_on_commit(db)

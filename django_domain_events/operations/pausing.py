@@ -10,11 +10,10 @@ from django_domain_events.operations.partition_changes import changing_partition
 from django_domain_events.operations.partition_names import OMITTED, check_can_be_restricted, chosen_partition
 from django_domain_events.operations.selection import SubscriberOrName, subscriber_names
 from django_domain_events.publishing.commit import wake_on_commit
+from django_domain_events.queue.breakers.lifting import lift_holds
 from django_domain_events.queue.locks import lock_subscriber
 from django_domain_events.queue.partitions.ids import PartitionId
 from django_domain_events.queue.partitions.states import load_states
-from django_domain_events.queue.usage import Usage
-from django_domain_events.timezones import as_utc
 
 
 def pause(
@@ -58,7 +57,7 @@ def set_paused(db: Backend, names: Sequence[str], partition: PartitionId | None,
         return _set_subscriber_paused(db, names, paused)
     check_switch(db, names, partition, paused)
     with changing_partition(db, names, partition) as usage:
-        was_held = not paused and _lift_holds(usage)
+        was_held = not paused and lift_holds(db, names[0], usage)
         if has_changed := was_held or usage.state.paused != paused:
             usage.set_usage(paused=paused, resumed_at=usage.state.resumed_at if paused else usage.now)
     return has_changed
@@ -76,18 +75,10 @@ def _set_subscriber_paused(db: Backend, names: Sequence[str], paused: bool) -> b
         lock = lock_subscriber(db, names)
         # A subscriber is paused if the row of any of its names is.
         was_paused = any(own.select_for_update().values_list("paused", flat=True))
-        was_held = not paused and _lift_holds(lock)
+        was_held = not paused and lift_holds(db, names[0], lock)
         lock.save_usage()
         own.update(paused=paused)
         if was_held or (was_paused and not paused):
             own.update(resumed_at=lock.now)
         wake_on_commit(db)
     return was_held or was_paused != paused
-
-
-def _lift_holds(usage: Usage) -> bool:
-    state = usage.state
-    if not (state.breaker_open_until or (state.held_until and as_utc(state.held_until) > usage.now)):
-        return False
-    usage.set_usage(held_until=None, breaker_open_until=None, breaker_state=None)
-    return True

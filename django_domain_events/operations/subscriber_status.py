@@ -1,23 +1,29 @@
 """What each subscriber has waiting, how it is getting on, and whether it is late."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
 from django_domain_events.backends.base import Backend
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.declarations.subscribers.subscriber import Subscriber
-from django_domain_events.models.bookkeeping import SubscriberState, SubscriberStats, Wait
-from django_domain_events.operations.activity import Activity, activity_by
+from django_domain_events.models.bookkeeping import SubscriberState, Wait
+from django_domain_events.operations.activity import Activity
 from django_domain_events.operations.managers import ManagerStatus
-from django_domain_events.queue.counts import Backlog, Count, count_backlogs, total, unfinished_names
+from django_domain_events.operations.partition_totals import PartitionTotals
+from django_domain_events.operations.partition_waits import (
+    breaker_explains_wait,
+    partition_waits,
+    seconds_free,
+)
+from django_domain_events.operations.status_readings import StatusReadings
+from django_domain_events.queue.breakers.state import OpenBreaker, describe_breaker, seconds_held
+from django_domain_events.queue.counts import Backlog, Count, total
 from django_domain_events.queue.policy import policy_for
 from django_domain_events.queue.usage import latest_state
 from django_domain_events.timezones import as_utc
 
-#: Throughput and run time are measured over the current minute and this many before it.
-_RECENT_MINUTES = 5
 #: Work that has been due for less than this many seconds needs no explanation.
 _SHORT_WAIT_SECONDS = 1
 
@@ -49,13 +55,19 @@ class SubscriberStatus:
     unserved: bool
     #: Its backlog waits because of its own `rate` or `concurrency`.
     limited: bool
-    #: Its backlog is old enough to be overdue, but it was resumed too recently for that.
+    #: Its backlog is old enough to be overdue, but a pause or a hold ended too recently for that.
     catching_up: bool
     overdue: bool
     #: Why its deliveries do not start, or None if they do.
     waits_for: Wait | None
     #: A manager runs it apart from the others.
     quarantined: bool
+    open_breaker: OpenBreaker | None
+    #: A BackOff holds the whole subscriber until then.
+    held_until: datetime | None
+    partitions: PartitionTotals
+    #: It has deliveries in partitions, or partitions with a state.
+    uses_partitions: bool
 
     @property
     def in_code(self) -> bool:
@@ -75,80 +87,105 @@ def subscriber_statuses(
     db: Backend, now: datetime, live_managers: Sequence[ManagerStatus], overdue_after: float
 ) -> list[SubscriberStatus]:
     """The subscribers that are in the code, are paused or have unfinished deliveries, sorted by name."""
-    declared = {one.names: one for one in get_registry().subscribers}
-    known = {name for names in declared for name in names}
-    states = {state.name: state for state in SubscriberState.objects.using(db.alias).defer("slots")}
-    stored = unfinished_names(db).union(name for name, state in states.items() if state.paused)
-    every_name = sorted(known | stored)
-    backlogs = count_backlogs(db, every_name, now)
-    work = {one.name: one for one in db.poll(every_name)}
-    minutes, activity = _recent_activity(db, now)
+    readings = StatusReadings(db, now)
     managers_of: defaultdict[str, list[ManagerStatus]] = defaultdict(list)
     for manager in live_managers:
         for name in manager.subscribers:
             managers_of[name].append(manager)
+    found = (_status(readings, names, managers_of, overdue_after) for names in readings.subscribers)
+    return [
+        one
+        for one in found
+        if one.in_code or one.paused or one.partitions.paused or any(map(one.count, Backlog._fields))
+    ]
 
-    statuses = []
-    for names in sorted([*declared, *((name,) for name in stored - known)]):
-        subscriber = declared.get(names)
-        counts = Backlog._make(map(total, zip(*(backlogs[name] for name in names), strict=True)))
-        paused = any(work[name].paused for name in names)
-        if not (subscriber or paused or any(counts)):
-            continue
-        suspect_age = _age_of_oldest(work[name].suspect_due_in for name in names)
-        age = _age_of_oldest(wait for n in names for wait in (work[n].due_in, work[n].suspect_due_in))
-        managers = [manager for name in names for manager in managers_of[name]]
-        recent = Activity.total(activity[name] for name in names if name in activity)
-        unserved = any(_has_waiting_deliveries(backlogs[name]) and not managers_of[name] for name in names)
-        own_states = [states[name] for name in names if name in states]
-        limited = bool(subscriber and counts.due and not unserved) and _is_at_its_limit(
-            subscriber,
-            own_states,
-            is_working=bool(counts.running or recent.attempts),
-            since=now.timestamp() - overdue_after,
-        )
-        is_too_old = age is not None and age > overdue_after and not (paused or limited)
-        catching_up = is_too_old and _was_resumed_within(own_states, overdue_after, now)
-        is_late = (age or 0) >= _SHORT_WAIT_SECONDS
-        reported = {manager.waits.get(name) for manager in managers for name in names}
-        # The first that applies is the one to act on.
-        causes = {
-            Wait.RESUME: paused and _has_waiting_deliveries(counts),
-            Wait.MANAGER: unserved,
-            Wait.STALL: is_late and all(manager.stalled for manager in managers),
-            Wait.STUCK: Wait.STUCK in reported,
-            **{wait: is_late and wait in reported for wait in (Wait.CLAIM, Wait.KEYS, Wait.THREAD)},
-            Wait.LIMIT: is_late and limited,
-            Wait.ISOLATION: is_late and suspect_age == age,
-            Wait.BACKLOG: is_late and bool(counts.running),
-            Wait.TURN: is_late,
-            Wait.ORDER: bool(counts.held_back),
-        }
-        statuses.append(
-            SubscriberStatus(
-                name=names[0],
-                names=names,
-                queue=subscriber.queue if subscriber else None,
-                paused=paused,
-                backlog=counts.due,
-                running=counts.running,
-                scheduled=counts.scheduled,
-                held_back=counts.held_back,
-                retrying=counts.retrying,
-                postponed=counts.postponed,
-                failed=counts.failed,
-                oldest_due_seconds=age,
-                recent=recent,
-                per_minute=recent.succeeded / minutes,
-                unserved=unserved,
-                limited=limited,
-                catching_up=catching_up,
-                overdue=is_too_old and not catching_up,
-                waits_for=next((wait for wait, applies in causes.items() if applies), None),
-                quarantined=any(name in manager.quarantined for manager in managers for name in names),
-            )
-        )
-    return statuses
+
+def _status(
+    readings: StatusReadings,
+    names: tuple[str, ...],
+    managers_of: Mapping[str, list[ManagerStatus]],
+    overdue_after: float,
+) -> SubscriberStatus:
+    now, subscriber = readings.now, get_registry().subscriber(names[0])
+    counts = Backlog._make(map(total, zip(*(readings.backlogs[name] for name in names), strict=True)))
+    work = [readings.work[name] for name in names]
+    managers = [manager for name in names for manager in managers_of[name]]
+    recent = Activity.total(readings.activity[name] for name in names if name in readings.activity)
+    unserved = any(
+        _has_waiting_deliveries(readings.backlogs[name]) and not managers_of[name] for name in names
+    )
+
+    own_states = [readings.states[name] for name in names if name in readings.states]
+    state = latest_state(own_states) if own_states else SubscriberState()
+    paused, open_breaker = any(one.paused for one in work), describe_breaker(state, now)
+    held_until = as_utc(state.held_until) if state.held_until and seconds_held(state, now) else None
+    waits_for_probe = breaker_explains_wait(state.breaker_open_until, now, overdue_after)
+
+    suspect_age = _age_of_oldest(one.suspect_due_in for one in work)
+    plain_age = _age_of_oldest(wait for one in work for wait in (one.due_in, one.suspect_due_in))
+    partition_ages = readings.partition_ages(names)
+    partitions = partition_waits(readings.db, names, partition_ages, now, overdue_after)
+    # What waits for its own partition is left out, since it says nothing about the subscriber.
+    age = _longest([plain_age, partitions.oldest_seconds])
+
+    is_held = paused or waits_for_probe or held_until is not None
+    limited = (age is not None and not (unserved or waits_for_probe or held_until)) and _is_at_its_limit(
+        subscriber,
+        state,
+        is_working=bool(counts.running or recent.attempts),
+        since=now.timestamp() - overdue_after,
+    )
+    is_too_old = (age or 0) > overdue_after and not (is_held or limited)
+    free_seconds = min(max(plain_age or 0, partitions.free_seconds), seconds_free(own_states, now))
+    overdue = is_too_old and free_seconds > overdue_after
+    is_late = (age or 0) >= _SHORT_WAIT_SECONDS
+    reported = {manager.waits.get(name) for manager in managers for name in names}
+    # The first that applies is the one to act on.
+    causes = {
+        Wait.RESUME: paused and _has_waiting_deliveries(counts),
+        Wait.MANAGER: unserved,
+        Wait.BREAKER: waits_for_probe and _has_waiting_deliveries(counts),
+        Wait.BACKOFF: held_until is not None and _has_waiting_deliveries(counts),
+        Wait.STALL: is_late and all(manager.stalled for manager in managers),
+        Wait.STUCK: Wait.STUCK in reported,
+        **{wait: is_late and wait in reported for wait in (Wait.CLAIM, Wait.KEYS, Wait.THREAD)},
+        Wait.LIMIT: is_late and limited,
+        Wait.ISOLATION: is_late and suspect_age == age,
+        Wait.BACKLOG: is_late and bool(counts.running),
+        Wait.TURN: is_late,
+        **{wait: True for wait in Wait if wait in partitions.reasons},
+        Wait.ORDER: bool(counts.held_back),
+    }
+    return SubscriberStatus(
+        name=names[0],
+        names=names,
+        queue=subscriber.queue if subscriber else None,
+        paused=paused,
+        backlog=counts.due,
+        running=counts.running,
+        scheduled=counts.scheduled,
+        held_back=counts.held_back,
+        retrying=counts.retrying,
+        postponed=counts.postponed,
+        failed=counts.failed,
+        oldest_due_seconds=_longest([plain_age, *partition_ages.values()]),
+        recent=recent,
+        per_minute=recent.succeeded / readings.minutes,
+        unserved=unserved,
+        limited=limited,
+        catching_up=is_too_old and not overdue,
+        overdue=overdue,
+        waits_for=next((wait for wait, applies in causes.items() if applies), None),
+        quarantined=any(name in manager.quarantined for manager in managers for name in names),
+        open_breaker=open_breaker,
+        held_until=held_until,
+        partitions=readings.partition_totals.get(names, PartitionTotals()),
+        uses_partitions=readings.uses_partitions(names),
+    )
+
+
+def _longest(ages: Iterable[float | None]) -> float | None:
+    return max((age for age in ages if age is not None), default=None)
 
 
 def _age_of_oldest(seconds_until_due: Iterable[float | None]) -> float | None:
@@ -159,25 +196,12 @@ def _has_waiting_deliveries(backlog: Backlog) -> bool:
     return bool(backlog.due or backlog.held_back or backlog.scheduled)
 
 
-def _was_resumed_within(states: Sequence[SubscriberState], seconds: float, now: datetime) -> bool:
-    return any((now - as_utc(one.resumed_at)).total_seconds() <= seconds for one in states if one.resumed_at)
-
-
 def _is_at_its_limit(
-    subscriber: Subscriber | None, states: Sequence[SubscriberState], *, is_working: bool, since: float
+    subscriber: Subscriber | None, state: SubscriberState, *, is_working: bool, since: float
 ) -> bool:
     """Whether the subscriber is using all that one of its limits allows.
 
     Only then does the limit explain a backlog, which otherwise counts as overdue.
     """
-    state = latest_state(states) if states else None
     gates = policy_for(subscriber).gates if subscriber else ()
     return any(gate.is_saturated(state, is_working=is_working, since=since) for gate in gates)
-
-
-def _recent_activity(db: Backend, now: datetime) -> tuple[float, dict[str, Activity]]:
-    """The length of the recent period in minutes, and each subscriber's activity within it."""
-    minute = SubscriberStats.MINUTE
-    start = (int(now.timestamp()) // minute - _RECENT_MINUTES) * minute
-    rows = SubscriberStats.objects.using(db.alias).filter(span=minute, start__gte=start)
-    return (now.timestamp() - start) / minute, activity_by("subscriber", rows)

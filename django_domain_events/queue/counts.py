@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from django.db.models import Q
 
 from django_domain_events.backends.base import Backend
-from django_domain_events.backends.distinct import distinct_values
+from django_domain_events.backends.distinct import distinct_values_of_each
 from django_domain_events.backends.rows import DELIVERIES
 from django_domain_events.models.delivery import OrderState
 from django_domain_events.queue.states import State, states
@@ -58,17 +58,31 @@ _UNFINISHED = (
 )
 
 
-def unfinished_names(db: Backend) -> set[str]:
-    """At least the subscriber names that have unfinished deliveries, in one index lookup a name."""
+class StoredNames(NamedTuple):
+    """At least the subscriber names with unfinished deliveries, and those with some in partitions."""
+
+    unfinished: set[str]
+    in_partitions: set[str]
+
+
+def stored_names(db: Backend) -> StoredNames:
+    """In one statement, with a few index lookups a name."""
     if not db.connection.features.supports_partial_indexes:
-        # MySQL skips through an index by itself. Its due index has the finished rows too.
-        sql = f"SELECT subscriber FROM {DELIVERIES} {db.due_index_hint} GROUP BY subscriber"
-        return {name for (name,) in db.execute(sql)}
-    return distinct_values(db, DELIVERIES, "subscriber", *_UNFINISHED)
+        # MySQL skips through an index by itself. Its ready index has the finished rows too.
+        source = f"{DELIVERIES} {db.ready_index_hint}"
+        keys = dict(db.execute(f"SELECT subscriber, MAX(partition_key) FROM {source} GROUP BY subscriber"))
+        return StoredNames(set(keys), {name for name, key in keys.items() if key is not None})
+    conditions = ("ready_at IS NOT NULL", *_UNFINISHED)
+    in_partitions, *others = distinct_values_of_each(db, DELIVERIES, "subscriber", conditions)
+    return StoredNames(in_partitions.union(*others), in_partitions)
+
+
+def unfinished_names(db: Backend) -> set[str]:
+    return stored_names(db).unfinished
 
 
 def count_backlogs(db: Backend, names: Sequence[str], now: datetime) -> dict[str, Backlog]:
-    """In three queries at most."""
+    """In three queries at most. `queue/partitions/backlogs.py` adds the rows that wait in partitions."""
     direct = ("due", "running", "not_due", "held_back", "retrying", "failed")
     counts = count_states(db, direct, names, now)
     # Finding the postponed deliveries means reading every retrying one, so do it only where those are few
@@ -105,7 +119,7 @@ def _count(
         if not (names := [name for own, name in pairs if own == label]):
             continue
         if db.json_items:
-            rows, values = _select(db, state.indexed)
+            rows, values = _select(db, state.within_index)
             # The order keeps the planner from scanning the table in the hope of reaching the limit early.
             rows += f" AND subscriber = n.value ORDER BY {state.served_by.order}"
             count = f"(SELECT COUNT(*) FROM ({rows} LIMIT {limit + 1}) counted)"

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from django.db.models import Q
 
-from django_domain_events.models.delivery import OrderState, Status
+from django_domain_events.models.delivery import WAITING, OrderState, Status
 from django_domain_events.queue.leases import longest_lease_seconds
 from django_domain_events.timezones import as_configured
 
@@ -30,11 +30,18 @@ _ENDED = Index("finished_at", "status")
 class State(NamedTuple):
     condition: Q
     served_by: Index
+    #: The deliveries that are in this state while they wait in a partition, where `condition` misses them.
+    in_partitions: Q = Q()
+
+    @property
+    def within_index(self) -> Q:
+        """`condition`, in a form that the partial index can serve."""
+        return self.condition & Q((f"{self.served_by.not_null}__isnull", False))
 
     @property
     def indexed(self) -> Q:
-        """The same rows, asked for in a way that the partial index can serve."""
-        return self.condition & Q((f"{self.served_by.not_null}__isnull", False))
+        """All the rows in this state, asked for in a way that the indexes can serve."""
+        return self.within_index | self.in_partitions
 
 
 def states(now: datetime) -> dict[str, State]:
@@ -46,11 +53,13 @@ def states(now: datetime) -> dict[str, State]:
     leased = Q(due_at__lte=longest_lease_ends, token__isnull=False)
     behind = Q(order_state__in=(OrderState.HOLDING, OrderState.BLOCKED))
     held_back = behind & Q(due_at=None, ready_at=None, finished_at=None)
+    # The status leaves out no row. MySQL needs it, since its other indexes have the finished rows too.
+    in_partition = Q(status__in=WAITING, due_at=None, finished_at=None)
     return {
-        "due": State(due, _DUE),
+        "due": State(due, _DUE, in_partition & Q(ready_at__lte=as_configured(now))),
         "not_due": State(not_due, _DUE),
         "running": State(not_due & leased, _DUE),
-        "scheduled": State(not_due & ~leased, _DUE),
+        "scheduled": State(not_due & ~leased, _DUE, in_partition & Q(ready_at__gt=as_configured(now))),
         "held_back": State(held_back, _LINE),
         "retrying": State(Q(status=Status.RETRYING), _RETRIED),
         "postponed": State(Q(status=Status.RETRYING, failed_at=None), _RETRIED),

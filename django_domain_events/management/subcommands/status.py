@@ -198,6 +198,8 @@ def _subscriber_json(one: SubscriberStatus) -> dict[str, Any]:
         **values,
         **{name: count.value for name, count in counts.items()},
         "capped": [name for name, count in counts.items() if count.capped],
+        "open_breaker": one.open_breaker and one.open_breaker._asdict(),
+        "partitions": one.partitions._asdict(),
         "mean_run_seconds": one.recent.mean_run_seconds,
         "mean_wait_seconds": one.recent.mean_wait_seconds,
     }

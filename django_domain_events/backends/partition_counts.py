@@ -1,0 +1,111 @@
+"""Counts the deliveries that wait in partitions, for operators. Each statement reads a bounded number."""
+
+import json
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from typing import Any, NamedTuple
+
+from django_domain_events.backends.base import Backend, chunks
+from django_domain_events.backends.rows import DELIVERIES
+from django_domain_events.timezones import as_utc
+
+# The condition of `DeliveryQuerySet._in_partitions`.
+_WAITS = "ready_at IS NOT NULL AND due_at IS NULL AND finished_at IS NULL"
+_PARTS_PER_STATEMENT = 100
+
+
+class PartitionRows(NamedTuple):
+    due: int
+    scheduled: int
+    #: When the first of them came due, or will.
+    first_at: datetime
+
+
+class FirstRows(NamedTuple):
+    by_key: dict[int, PartitionRows]
+    is_complete: bool
+
+
+def group_first_rows(db: Backend, names: Sequence[str], limit: int, now: datetime) -> dict[str, FirstRows]:
+    """Reads up to `limit` rows of each stored name, and groups them by partition."""
+    if db.connection.features.supports_partial_indexes:
+        # The order keeps the planner from scanning the table in the hope of reaching the limit early.
+        source = "WHERE subscriber = %s AND ready_at IS NOT NULL ORDER BY partition_key, ready_at"
+    else:
+        # MySQL's ready index has the finished rows too, which the index of statuses keeps apart.
+        source = (
+            "FORCE INDEX (domain_events_delivery_ended) "
+            "WHERE subscriber = %s AND status IN ('pending', 'retrying')"
+        )
+    rows = f"SELECT partition_key, CASE WHEN {_WAITS} THEN ready_at END AS ready FROM {DELIVERIES} {source}"
+    grouped = (
+        "partition_key, COUNT(*), COUNT(ready), COUNT(CASE WHEN ready <= %s THEN 1 END), MIN(ready) "
+        f"FROM ({rows} LIMIT {limit + 1:d}) first_rows GROUP BY partition_key"
+    )
+    by_key: list[dict[int, PartitionRows]] = [{} for _ in names]
+    read = [0] * len(names)
+    for chunk in chunks(range(len(names)), _PARTS_PER_STATEMENT):
+        sql = " UNION ALL ".join(f"SELECT {index}, {grouped}" for index in chunk)
+        parameters = [value for index in chunk for value in (db.timestamp(now), names[index])]
+        for index, key, count, waiting, due, first_at in db.execute(sql, parameters):
+            read[index] += count
+            if waiting:
+                by_key[index][key] = PartitionRows(due, waiting - due, _moment(db, first_at))
+    return {name: FirstRows(by_key[index], read[index] <= limit) for index, name in enumerate(names)}
+
+
+def count_rows(
+    db: Backend, name: str, keys: Sequence[int], limit: int, now: datetime
+) -> dict[int, PartitionRows]:
+    """For those of these partitions that have waiting rows. Each count stops at `limit` + 1."""
+
+    def columns(key: object) -> str:
+        def first(condition: str, count: int) -> str:
+            return (
+                f"SELECT ready_at FROM {DELIVERIES} {db.ready_index_hint} WHERE subscriber = %s AND "
+                f"partition_key = {key} AND {_WAITS} {condition} ORDER BY ready_at LIMIT {count:d}"
+            )
+
+        due, later = first("AND ready_at <= %s", limit + 1), first("AND ready_at > %s", limit + 1)
+        return (
+            f"{key}, (SELECT COUNT(*) FROM ({due}) r), (SELECT COUNT(*) FROM ({later}) r), ({first('', 1)})"
+        )
+
+    parameters = [name, db.timestamp(now)] * 2 + [name]
+    found: list[Any] = []
+    if db.json_items and keys:
+        sql = f"SELECT {columns('CAST(p.value AS bigint)')} FROM {db.json_items} p"
+        found = db.execute(sql, [*parameters, json.dumps(list(keys))])
+    else:
+        for chunk in chunks(keys, _PARTS_PER_STATEMENT):
+            sql = " UNION ALL ".join(f"SELECT {columns(key)}" for key in chunk)
+            found += db.execute(sql, parameters * len(chunk))
+    return {key: PartitionRows(due, later, _moment(db, at)) for key, due, later, at in found if at}
+
+
+def partition_keys(db: Backend, name: str, limit: int, after: int | None = None) -> list[int]:
+    """The first keys, in their order, of at least the partitions with waiting rows. One lookup a key."""
+    start = "IS NOT NULL" if after is None else f"> {after:d}"
+    if not db.connection.features.supports_partial_indexes:
+        # MySQL skips through an index by itself. This one has the finished rows too.
+        sql = (
+            f"SELECT partition_key FROM {DELIVERIES} {db.ready_index_hint} WHERE subscriber = %s AND "
+            f"partition_key {start} GROUP BY subscriber, partition_key ORDER BY partition_key LIMIT {limit:d}"
+        )
+        return [key for (key,) in db.execute(sql, [name])]
+    first = (
+        f"(SELECT partition_key FROM {DELIVERIES} WHERE subscriber = %s AND ready_at IS NOT NULL "
+        "AND partition_key {} ORDER BY partition_key LIMIT 1)"
+    )
+    sql = (
+        f"WITH RECURSIVE walk(seen, number) AS (SELECT {first.format(start)}, 1 UNION ALL "
+        f"SELECT {first.format('> seen')}, number + 1 FROM walk "
+        f"WHERE seen IS NOT NULL AND number < {limit:d}) "
+        "SELECT seen FROM walk WHERE seen IS NOT NULL ORDER BY seen"
+    )
+    return [key for (key,) in db.execute(sql, [name, name])]
+
+
+def _moment(db: Backend, stored: datetime | str) -> datetime:
+    moment = datetime.fromisoformat(stored) if isinstance(stored, str) else stored
+    return as_utc(moment if db.connection.features.supports_timezones else moment.replace(tzinfo=UTC))
