@@ -97,5 +97,5 @@ def _count_held_back(
         counts = count_states(database(), ["held_back"], names, now)
         return {name: counts["held_back", name] for name in names}
     held_back = rows.filter(states(now)["held_back"].indexed, subscriber__in=names)
-    found = dict(held_back.values_list("subscriber").annotate(models.Count("*")))
+    found = dict(held_back.values_list("subscriber").annotate(models.Count("pk")))
     return {name: Count(found.get(name, 0)) for name in names}

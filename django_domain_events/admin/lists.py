@@ -155,7 +155,7 @@ class TableAdmin(ReadOnlyAdmin):
 
     def get_queryset(self, request: HttpRequest) -> QuerySet[Any]:
         # This also reads where writes go. A replica could show a row as it was before a button was pressed.
-        return self.reachable()
+        return self.reachable().order_by("-pk")
 
     def get_list_filter(self, request: HttpRequest) -> list[Any]:
         specs: Any = super().get_list_filter(request)

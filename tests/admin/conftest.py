@@ -1,4 +1,6 @@
 import pytest
+from django.contrib.auth.models import User
+from django.test import Client
 
 from django_domain_events import RetryPolicy
 from django_domain_events.declarations.discovery import scratch_registry
@@ -20,3 +22,17 @@ def local(db, tmp_path, monkeypatch):
 @pytest.fixture
 def operator(db):
     return staff(*VIEW, *CHANGE)
+
+
+@pytest.fixture
+def visit_as(db, settings):
+    """Gives one superuser's client for a tenant, or for none."""
+    settings.MIDDLEWARE = [*settings.MIDDLEWARE, "tests.admin.tenants.TenantFromHeader"]
+    user = User.objects.create_superuser("root")
+
+    def visit_as(tenant):
+        client = Client(headers={"tenant": tenant} if tenant else {})
+        client.force_login(user)
+        return client
+
+    return visit_as

@@ -85,3 +85,12 @@ def test_bad_data_is_refused_with_its_place_and_nothing_is_stored(project, tmp_p
             run("publish job", *arguments)
 
     assert not Event.objects.exists()
+
+
+def test_a_correlation_id_continues_a_chain(db):
+    run("publish job --correlation-id req-7")
+    run("publish job [{}] --group --correlation-id req-7")
+    run("publish job")
+
+    first, second, other = Event.objects.order_by("pk").values_list("correlation_id", flat=True)
+    assert first == second != other

@@ -1,8 +1,9 @@
 """Searches the names of events and subscribers, including those that are no longer in the code."""
 
 from collections.abc import Callable, Collection, Iterable
+from typing import Any
 
-from django.db.models import Q
+from django.db.models import Q, QuerySet
 from django.utils.translation import gettext
 from django.utils.translation import gettext_lazy as _
 
@@ -26,14 +27,10 @@ class EventNames(Scope):
     key, label = "events", _("event names")
 
     def find(self) -> Match:
-        if not (names := _matching(self.term, self._stored(), event_names)):
+        stored = distinct_values(self.db, EVENTS, "name")
+        if not (names := _matching(self.term, stored, event_names, self.events, "name")):
             return Match()
         return Match(self.of_events(Q(name__in=names)), gettext("Found by event name: %s.") % some_of(names))
-
-    def _stored(self) -> set[str]:
-        if reaches_whole_system():
-            return distinct_values(self.db, EVENTS, "name")
-        return set(self.events.values_list("name", flat=True).distinct())
 
 
 class Subscribers(Scope):
@@ -47,7 +44,10 @@ class Subscribers(Scope):
         return is_whole_name and not self.lists_events
 
     def find(self) -> Match:
-        if not (names := _matching(self.term, self._stored(), get_registry().names_of)):
+        done = [f"status = '{status}' AND finished_at IS NOT NULL" for status in DONE]
+        stored = unfinished_names(self.db) | distinct_values(self.db, DELIVERIES, "subscriber", *done)
+        reachable = self.deliveries.filter(with_status())
+        if not (names := _matching(self.term, stored, get_registry().names_of, reachable, "subscriber")):
             return Match()
         condition, limits = Q(subscriber__in=names) & with_status(), []
         if self.lists_events:
@@ -62,18 +62,25 @@ class Subscribers(Scope):
             self.of_deliveries(condition), gettext("Found by subscriber: %s.") % some_of(names), limits
         )
 
-    def _stored(self) -> set[str]:
-        if reaches_whole_system():
-            done = [f"status = '{status}' AND finished_at IS NOT NULL" for status in DONE]
-            return unfinished_names(self.db) | distinct_values(self.db, DELIVERIES, "subscriber", *done)
-        return set(self.deliveries.values_list("subscriber", flat=True).distinct())
 
+def _matching(
+    term: Term,
+    stored: Collection[str],
+    names_of: Callable[[str], Iterable[str]],
+    reachable: QuerySet[Any],
+    column: str,
+) -> list[str]:
+    """The stored names that the term means, under any of their aliases. A whole name means only itself.
 
-def _matching(term: Term, stored: Collection[str], names_of: Callable[[str], Iterable[str]]) -> list[str]:
-    """The stored names that the term means, under any of their aliases. A whole name means only itself."""
+    `stored` has every tenant's names, since only those can be read quickly. A name counts if it is in this
+    column of a reachable row.
+    """
 
     def those(fits: Callable[[str], bool]) -> list[str]:
-        return sorted(name for name in stored if any(fits(alias) for alias in (name, *names_of(name))))
+        names = [name for name in stored if any(fits(alias) for alias in (name, *names_of(name)))]
+        if reaches_whole_system():
+            return sorted(names)
+        return sorted(reachable.filter(**{f"{column}__in": names}).values_list(column, flat=True).distinct())
 
     whole = those(lambda name: name == term.text) or those(lambda name: name.lower() == term.text.lower())
     # A number is hardly meant as part of a name such as "s3.uploaded".

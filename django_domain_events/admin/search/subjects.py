@@ -16,6 +16,7 @@ from django_domain_events.admin.search.terms import Term, spellings, words
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.models import Event
 from django_domain_events.operations.ids import read_uuid
+from django_domain_events.operations.reach import reaches_whole_system
 from django_domain_events.templatetags.domain_events_admin import number
 
 MOST_KINDS, MOST_SUBJECTS = 100, 500
@@ -48,7 +49,11 @@ class Subjects(Scope):
 
     def kinds(self) -> tuple[list[str], list[str]]:
         """The stored kinds of subject, such as "shop.order", that the term allows. Also any limit."""
-        kinds = list(islice(_stored_kinds(self.events), MOST_KINDS + 1))
+        # The index skips quickly only through all tenants' subjects. Another's kind is never shown, and finds
+        # nothing here, so it matters only if such kinds use up the limit.
+        kinds = list(islice(_stored_kinds(self.db.events), MOST_KINDS + 1))
+        if len(kinds) > MOST_KINDS and not reaches_whole_system():
+            kinds = list(islice(_stored_kinds(self.events), MOST_KINDS + 1))
         limit = gettext("Only the first %s kinds of subject were searched. Give the whole subject.")
         limits = [limit % number(MOST_KINDS)] if len(kinds) > MOST_KINDS else []
         return [kind for kind in kinds[:MOST_KINDS] if _is_kind(kind, self.term.kind)], limits

@@ -31,6 +31,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--after", metavar="WHEN", help="A duration such as '1 hour', or an ISO 8601 time.")
     add("--subject", help="Such as shop.order:7.")
     add("--tenant", help="Default: the current tenant, if there is one.")
+    add("--correlation-id", metavar="ID", help="Continue a chain that began in another system.")
     add("--metadata", metavar="JSON", help="A JSON object.")
     add("--idempotency-key", metavar="KEY", help="Publish only once under this key.")
     add_change_flags(parser)
@@ -48,6 +49,7 @@ def run(terminal: Terminal, options: Options) -> None:
         "after": options["after"],
         "subject": options["subject"],
         "metadata": metadata,
+        "correlation_id": options["correlation_id"],
         "using": db.alias,
     }
     if options["tenant"] is not None:
