@@ -20,7 +20,8 @@ from django_domain_events.models import Delivery, Event
 from tests.admin.helpers import APP, act, press, words
 from tests.compatibility import releases
 from tests.support.backdating import backdate
-from tests.support.database import migrate
+from tests.support.database import migrate, query
+from tests.support.project import ROOT
 from tests.support.servers import Redis
 
 pytestmark = pytest.mark.faults
@@ -270,6 +271,88 @@ def test_erase_reaches_the_first_release_s_admin_log_and_its_purge_passes_today_
     backdate(days=400)
     old.command("domain_events", "purge", "--noinput")
     assert not Event.objects.exists()
+
+
+def test_a_partitioned_subscriber_adopts_the_first_release_s_deliveries_into_its_shared_partition(deployment):
+    old = deployment.console("old")
+    deployment.variables["DEPOT_PARTITIONS"] = "1"
+    new = deployment.console("new")
+    for n in range(3):
+        old.publish("plain", {"n": n, "key": "ups"})
+    new.publish("plain", {"n": "in its own partition", "key": "ups"})
+    for n, console in enumerate([old, new, old, new]):
+        console.publish("ordered", {"n": n, "key": "ups"})
+
+    new.drain()
+
+    handled = labels(deployment.runs())
+    assert handled["ordered"] == [0, 1, 2, 3]
+    assert set(handled["plain"]) == {0, 1, "in its own partition"}
+    # The shared partition's rate holds the last one, and the first release does not get round that.
+    assert old.drain() == {}
+    assert new.drain(advance="61 minutes") == {"succeeded": 1}
+
+
+def test_the_first_release_leaves_deliveries_in_partitions_alone_until_a_rollback_releases_them(deployment):
+    def publish(name, n, do=None, tenant="acme", **options):
+        new.publish(name, {"n": n, "do": do, "key": 1}, tenant=tenant, **options)
+
+    def handled(code):
+        return [run.n for run in deployment.runs(code=code)]
+
+    old, new = deployment.console("old"), deployment.console("new")
+    for n in ("waits", "discarded", "reopened"):
+        publish("plain", n)
+    publish("plain", "delayed", after="1 hour")
+    publish("ordered", "first of its key")
+    publish("ordered", "second of its key")
+    publish("sequence", "sequence")
+    before = table("delivery")
+
+    manager = deployment.manager("old")
+    old.publish("plain", {"n": "no tenant"})
+    deployment.wait_until(lambda: delivery_row("no tenant")["status"] == "succeeded", "the old manager")
+    assert manager.stop() == 0
+    # Its `drain` also does the upkeep that wakes deliveries.
+    assert old.drain() == {}
+    assert table("delivery")[:-1] == before
+    Event.objects.update(published_at=F("published_at") - timedelta(days=400))
+    Delivery.objects.update(finished_at=F("finished_at") - timedelta(days=400))
+    old.command("domain_events", "purge", "--noinput")
+    assert table("delivery") == before
+
+    # Its `retry` puts a delivery where its own managers find it, and today's do too.
+    ids = {n: str(delivery_row(n)["id"]) for n in ("discarded", "reopened")}
+    old.command("domain_events", "discard", *ids.values(), "--noinput")
+    old.command("domain_events", "retry", ids["reopened"], "--noinput")
+    assert new.drain(subscriber="plain") == {"succeeded": 2}
+    assert sorted(handled("new")) == ["reopened", "waits"]
+
+    query(rollback_sql())
+    assert old.drain() == {"succeeded": 4}
+    assert labels(deployment.runs(code="old"))["ordered"] == ["first of its key", "second of its key"]
+    assert unfinished() == [("delayed", "pending")]
+
+    # Going forward again needs no step.
+    assert new.drain(advance="1 hour") == {"succeeded": 1}
+
+
+def rollback_sql():
+    [sql] = re.findall(r"```sql\n(.*?)```", (ROOT / "docs/rollouts.md").read_text(), re.DOTALL)
+    return sql
+
+
+def test_migrating_back_gives_the_first_release_the_deliveries_that_waited_in_partitions(deployment):
+    new = deployment.console("new")
+    new.publish("plain", {"n": "due"}, tenant="acme")
+    new.publish("plain", {"n": "delayed"}, tenant="acme", after="1 hour")
+    new.close()
+
+    migrate("0001")
+
+    old = deployment.console("old")
+    assert old.drain() == {"succeeded": 1}
+    assert old.drain(advance="1 hour") == {"succeeded": 1}
 
 
 SHARED = ("plain", "ordered", "limited", "atomic")

@@ -107,6 +107,11 @@ OPTIONS = {
 if "DEPOT_BROKER_URL" in os.environ:
     import_module("depot.celery")
     OPTIONS |= {f"for_{code}": {"runner": "celery", "queue": code} for code in ("old", "new")}
+if "DEPOT_PARTITIONS" in os.environ:
+    from django_domain_events import Partition
+
+    OPTIONS["plain"] |= {"partition": Partition(by="key", rate="2/hour"), "breaker": True}
+    OPTIONS["ordered"] |= {"partition": "key"}
 
 for name, options in OPTIONS.items():
     shared = ["traffic"] if name in ("plain", "ordered", "limited", "atomic") else []
