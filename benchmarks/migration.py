@@ -72,13 +72,21 @@ def measure(deployment, options):
     deployment.manager("old")
     old.start_timed_publishing()
     deployment.wait_until(deployment.runs, "the manager to start")
-    old.publish_times()
+    calls_seen = 0
+
+    def sample():
+        """The seconds of each publish since the last sample, and the number of handler calls."""
+        nonlocal calls_seen
+        before, calls_seen = calls_seen, len(deployment.runs())
+        return old.publish_times(), calls_seen - before
+
+    sample()
     time.sleep(5)
-    report("without a migration", 5, old.publish_times())
+    report("without a migration", 5, *sample())
 
     if options.long_transaction:
         old.hold_transaction(options.long_transaction)
-    migrate(old.publish_times)
+    migrate(sample)
 
     published = old.stop_timed_publishing()
     if published is None:
@@ -114,28 +122,30 @@ def fill(events):
     print(f"Stored {count:,} deliveries in {time.perf_counter() - started:.0f} s.", flush=True)
 
 
-def migrate(publish_times):
+def migrate(sample):
     """Applies one migration at a time, to tell which of them holds up a publish."""
     from django.db.migrations.loader import MigrationLoader
 
     from tests.support import database
 
     names = sorted(name for app, name in MigrationLoader(None).disk_migrations if app == "domain_events")
-    total, all_times = 0, []
+    total, all_times, all_calls = 0, [], 0
     for name in names[1:]:
         started = time.perf_counter()
         database.migrate(name)
         seconds = time.perf_counter() - started
         # A publish that the migration has held up ends just after it.
         time.sleep(0.1)
-        report(name, seconds, times := publish_times())
-        total, all_times = total + seconds, all_times + times
-    report("all migrations", total, all_times)
+        times, calls = sample()
+        report(name, seconds, times, calls)
+        total, all_times, all_calls = total + seconds, all_times + times, all_calls + calls
+    report("all migrations", total, all_times, all_calls)
 
 
-def report(what, seconds, times):
+def report(what, seconds, times, calls):
     longest = 1000 * max(times, default=0)
-    print(f"{what:28}{seconds:6.1f} s {len(times):7,} publishes, the longest {longest:7,.0f} ms", flush=True)
+    publishes = f"{len(times):7,} publishes, the longest {longest:7,.0f} ms"
+    print(f"{what:28}{seconds:6.1f} s {publishes} {calls:7,} handler calls", flush=True)
 
 
 if __name__ == "__main__":
