@@ -18,6 +18,7 @@ from django_domain_events.models.bookkeeping import LimitState, ManagerRecord, S
 from django_domain_events.models.partitions import PartitionWakeup
 from django_domain_events.publishing.ticks import publish_due_ticks
 from django_domain_events.queue import transitions
+from django_domain_events.queue.breakers.state import BreakerState
 from django_domain_events.queue.policy import policy_for
 from django_domain_events.scope import outside_publisher
 from django_domain_events.timezones import as_utc
@@ -93,9 +94,16 @@ class SimulatedTime:
             if earlier := {name: F(name) - step for name in _time_fields(model)}:
                 rows.update(**earlier)
             if issubclass(model, LimitState):
-                for id, starts in rows.values_list("pk", "starts"):
-                    if starts:
-                        rows.filter(pk=id).update(starts=[[at - step.total_seconds(), n] for at, n in starts])
+                for state in rows.all():
+                    _backdate_json(state, step.total_seconds())
+
+
+def _backdate_json(state: LimitState, seconds: float) -> None:
+    """A subscriber's or a partition's state also holds times as numbers."""
+    if state.starts or state.breaker_state:
+        state.starts = [[at - seconds, count] for at, count in state.starts]
+        state.breaker_state = BreakerState.of(state).moved_back(seconds).as_json()
+        state.save(update_fields=["starts", "breaker_state"])
 
 
 def _time_fields(model: type[Model]) -> list[str]:
