@@ -31,6 +31,7 @@ class Migration(migrations.Migration):
                 ("own_concurrency", models.IntegerField(null=True)),
                 ("own_rate", models.CharField(max_length=255, null=True)),
                 ("wake_at", UTCDateTimeField(null=True)),
+                ("limits_source", models.BigIntegerField(null=True)),
                 ("changed_at", UTCDateTimeField()),
             ],
             options={

@@ -124,7 +124,10 @@ def _gates(subscriber: Subscriber, remote: bool) -> Iterator[Gate]:
         yield RateGate(subscriber.rate)
     declared = subscriber.partition or Partition()
     has_limits = bool(declared.concurrency or declared.rate or declared.breaker)
-    yield PartitionGate(LimitGates(has_limits, lru_cache(partial(_partition_gates, declared, remote))))
+    build = lru_cache(partial(_partition_gates, declared, remote))
+    yield PartitionGate(
+        LimitGates(has_limits, build, key_fingerprint(repr((declared.rate, declared.breaker))))
+    )
     if subscriber.sequential:
         yield SequenceGate()
     if key := subscriber.ordered_by or subscriber.dedupe_by:

@@ -13,6 +13,7 @@ from django_domain_events.queue import transitions
 from django_domain_events.queue.claims import claim_due, claim_enqueued
 from django_domain_events.queue.leases import LeaseIssuer
 from django_domain_events.queue.messages import TaskMessage
+from django_domain_events.queue.partitions.changed_limits import wake_after_changed_limits
 from django_domain_events.queue.policy import policy_for
 from django_domain_events.queue.polling import poll
 from django_domain_events.queue.stranded import unblock_stranded
@@ -28,12 +29,12 @@ def claim(name, *, token=7, seconds=30, remote=False, **request):
     return claim_due(database(), policy, ClaimRequest(name, Lease(token, seconds), **request))
 
 
-def _partition_use(name):
+def _partition_use(name, **use):
     """As a worker would say, if it has ever seen this subscriber's partitions."""
     has_any = any(
         model.objects.filter(subscriber=name).exists() for model in (PartitionWakeup, PartitionTurn)
     )
-    return PartitionUse() if has_any else None
+    return PartitionUse(**use) if has_any else None
 
 
 def run(claim):
@@ -68,11 +69,12 @@ def due(name):
     return [(stored, isolated) for isolated, due_in in kinds for stored in due_in if due_in[stored] <= 0]
 
 
-def claim_as_worker(name, *, remote, isolated, **request):
+def claim_as_worker(name, *, remote, isolated, use=None, **request):
     """`claim`, with a token of its own and a lease as long as a worker would ask for."""
     policy = policy_for(get_registry().subscriber(name), remote=remote)
     lease = LeaseIssuer().issue(0 if remote else policy.unrenewed_seconds(may_block_heartbeat=isolated))
-    request = ClaimRequest(name, lease, isolated=isolated, **{"partitions": _partition_use(name), **request})
+    request = {"partitions": _partition_use(name, **(use or {})), **request}
+    request = ClaimRequest(name, lease, isolated=isolated, **request)
     claim = claim_due(database(), policy, request)
     if claim.preparation:
         assert claim.preparation()
@@ -110,6 +112,10 @@ def run_call(claim, call, completer):
 
 def unblock_all_stranded():
     return unblock_stranded(database(), get_registry().subscribers)
+
+
+def wake_all_after_changed_limits():
+    return wake_after_changed_limits(database(), get_registry().subscribers)
 
 
 def pass_time(seconds):

@@ -12,9 +12,11 @@ from django_domain_events.manager.maintenance.scheduler import Scheduler
 from django_domain_events.manager.protocol import WorkerSpec
 from django_domain_events.models.bookkeeping import ManagerRecord, SubscriberStats
 from django_domain_events.operations.purging import purge_in_batches
+from django_domain_events.queue.partitions.changed_limits import wake_after_changed_limits
 from django_domain_events.queue.stranded import unblock_stranded
 
 _STRANDED_SECONDS = 5
+_CHANGED_LIMITS_SECONDS = 60
 _KEEP_STATS = {SubscriberStats.MINUTE: timedelta(hours=3), SubscriberStats.HOUR: timedelta(days=8)}
 _KEEP_DEAD_MANAGERS = timedelta(days=1)
 
@@ -34,6 +36,7 @@ class Maintenance:
             self._heartbeat,
             self._scheduler.step_in_background,
             self._unblock_stranded,
+            self._wake_after_changed_limits,
             self._purge_some,
             self._delete_stale_records,
         )
@@ -89,6 +92,13 @@ class Maintenance:
         if unblock_stranded(self._db, self._served):
             self._notify()
         return max(_STRANDED_SECONDS, (time.monotonic() - started) * 20)
+
+    def _wake_after_changed_limits(self) -> float:
+        """Not only at the start: in a rolling deploy, an old manager may hold a partition again."""
+        if wake_after_changed_limits(self._db, self._served):
+            self._notify()
+            return 0.1
+        return _CHANGED_LIMITS_SECONDS
 
     def _purge_some(self) -> float:
         started = time.monotonic()

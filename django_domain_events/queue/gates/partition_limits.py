@@ -26,6 +26,8 @@ class LimitGates(NamedTuple):
     are_declared: bool
     #: The gates of one partition, given the concurrency and the rate that an operator has set for it.
     build: Callable[[int | None, str | None], Sequence[Gate]]
+    #: Changes with the declared limits that hold a partition until a certain time.
+    fingerprint: int
 
     def of(self, state: PartitionState) -> Sequence[Gate]:
         return self.build(state.own_concurrency, state.own_rate)
@@ -89,7 +91,7 @@ class PartitionLimits:
                 continue
             opens_at = tx.now + timedelta(seconds=seconds, microseconds=1)
             if not (usage.state.wake_at and tx.now < as_utc(usage.state.wake_at) <= opens_at + _SAME_MOMENT):
-                usage.set_usage(wake_at=opens_at)
+                usage.set_usage(wake_at=opens_at, limits_source=self._gates.fingerprint)
                 wakeups += [Wakeup(name, key, opens_at) for name in tx.names]
         tx.db.add_wakeups(wakeups)
         save_states(tx.db, tx.names, [scope.usage for scope in self._scopes.values()])
