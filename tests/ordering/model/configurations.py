@@ -8,13 +8,21 @@ from django_domain_events import RetryPolicy
 TICK = 600
 DEFAULT_RETRY_TICKS, OWN_RETRY_TICKS, OWN_MAX_ATTEMPTS = 1, 2, 2
 DELAY_TICKS, LEASE_TICKS = 2, 0.5
-RATE_CALLS, RATE_TICKS = 3, 1.5
+RATE_CALLS, PARTITION_RATE_CALLS, RATE_TICKS = 3, 2, 1.5
+#: The most calls that one claim asks for.
+MOST_CALLS = 4
 NAME, NEW_NAME = "sync", "renamed"
 
 SETTINGS = {
     "LEASE": LEASE_TICKS * TICK,
     "SUBSCRIBER_DEFAULTS": {"retry": RetryPolicy.fixed(DEFAULT_RETRY_TICKS * TICK, jitter=0)},
+    "TENANCY": "tests.support.variable_tenancy.VariableTenancy",
 }
+
+
+def rate_of(calls):
+    return f"{calls}/{RATE_TICKS * TICK:.0f} seconds"
+
 
 # These hold deliveries back or move them, so a third could hide what two do. Each pair runs without one.
 MASKING = {
@@ -22,7 +30,7 @@ MASKING = {
     "dedupe_by": "customer",
     "sequential": True,
     "concurrency": 2,
-    "rate": f"{RATE_CALLS}/{RATE_TICKS * TICK:.0f} seconds",
+    "rate": rate_of(RATE_CALLS),
     "batch": True,
     "delay": DELAY_TICKS * TICK,
     "runner": "celery",
@@ -38,13 +46,23 @@ OTHERS = {
     "timeout": 20,
     "queue": "slow",
     "weight": 3,
+    # Not an option of `subscribe`: most events have a tenant.
+    "tenants": True,
 }
-VALUES = MASKING | OTHERS
+# A `partition_` name is a part of `Partition(...)`. Each of these runs once beside each other option.
+PARTITIONING = {
+    "partition": False,
+    "partition_by": "customer",
+    "partition_concurrency": 2,
+    "partition_rate": rate_of(PARTITION_RATE_CALLS),
+}
+VALUES = MASKING | OTHERS | PARTITIONING
 REFUSED = [
     {"sequential", "ordered_by"},
     {"sequential", "dedupe_by"},
     {"sequential", "batch"},
     {"atomic", "is_async"},
+    *({"partition", name} for name in PARTITIONING if name != "partition"),
 ]
 
 
@@ -72,13 +90,24 @@ def _with_others(bases):
         yield options(*names)
 
 
+def all_except(*names):
+    return options(*(name for name in VALUES if name not in names))
+
+
+_LIMITED_PARTITIONS = ("partition_concurrency", "partition_rate")
+
 #: Options that stay the same for a whole history.
 STEADY = [
     *_with_others(pair for pair in combinations(MASKING, 2) if is_allowed(pair)),
     options("ordered_by", *(name for name in OTHERS if name != "atomic")),
     options("ordered_by", "dedupe_by", "delay"),
     options("ordered_by", "batch", "runner", "group_size"),
-    options(*(name for name in VALUES if name not in ("sequential", "is_async"))),
+    all_except("sequential", "is_async", "partition"),
+    options("sequential", "is_async", "tenants", *_LIMITED_PARTITIONS, "partition_by"),
+    all_except("sequential", "is_async", *_LIMITED_PARTITIONS, "partition_by"),
+    options("sequential", "is_async", "tenants", "partition"),
+    options("tenants", "partition_concurrency", "batch", "group_size"),
+    options("tenants", "partition_rate", "runner"),
 ]
 
 #: In a deploy's options: at its end, the deliveries are as the first release would have stored them.
@@ -98,7 +127,12 @@ CHANGING = [
     [options("aliases"), options("aliases", "ordered_by"), options("aliases", ordered_by="order")],
     [options("runner"), options("runner", "batch", "group_size"), options("runner", "is_async"), {}],
     [options("batch"), options("batch", "runner"), _LIMITS, options("batch", "ordered_by")],
+    [{}, options("tenants", *_LIMITED_PARTITIONS), options("tenants", "partition"), options("tenants")],
+    [options("tenants", "ordered_by"), options("ordered_by", "partition_by", "partition_rate"), {}],
 ]
+
+
+_CHANCES = {"ordered_by": 0.5, "dedupe_by": 0.5, "tenants": 0.7, "partition": 0.1}
 
 
 def random_deploys(random):
@@ -107,12 +141,14 @@ def random_deploys(random):
     for _ in range(random.randint(1, 4)):
         names, key = [], random.choice(["customer", "order"])
         for name in random.sample(sorted(VALUES.keys() - {"aliases"}), len(VALUES) - 1):
-            if random.random() < (0.5 if name.endswith("_by") else 0.3) and is_allowed([*names, name]):
+            if random.random() < _CHANCES.get(name, 0.3) and is_allowed([*names, name]):
                 names.append(name)
         keys = {name: key for name in names if name.endswith("_by")}
         deploys.append(options(*names, **keys) | aliases)
     if random.random() < 0.2:
-        deploys[0] |= FIRST_RELEASE
+        deploys[0] = {
+            k: v for k, v in deploys[0].items() if k not in (*PARTITIONING, "tenants")
+        } | FIRST_RELEASE
     return deploys
 
 

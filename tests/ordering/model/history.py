@@ -7,40 +7,19 @@ from datetime import timedelta
 
 from django.db.models import F
 
-from django_domain_events import Discard, GiveUp, RetryLater, operations, publish, subscribe
+from django_domain_events import operations, publish
 from django_domain_events.models import Delivery, Event
 from django_domain_events.testing import override_subscribers
-from tests.ordering.model.configurations import NAME, NEW_NAME, TICK
-from tests.ordering.model.oracle import DONE, WAITING, Call, Oracle
+from tests.ordering.model.configurations import MOST_CALLS, NAME, NEW_NAME, TICK, rate_of
+from tests.ordering.model.handler import Handler
+from tests.ordering.model.oracle import DONE, WAITING, WHOLE, Call, Oracle
 from tests.support import internals
 from tests.testapp.models import Note
 
-ERRORS = {"fail": ValueError, "give up": GiveUp, "discard": Discard, "later": lambda: RetryLater(TICK)}
 OUTCOMES = ["succeed"] * 5 + ["fail"] * 3 + ["give up", "discard", "later"]
 # A manager may need several polls for one start: to take over a lease, to renew keys, to block and to merge.
 MOST_POLLS = 8
-
-
-class Handler:
-    """Notes the events that it gets, and ends as it was told to."""
-
-    def __init__(self):
-        self.got, self.outcome = [], "succeed"
-
-    def subscribe(self, name, *, is_async=False, first_release=False, **options):
-        def handler(payload):
-            numbers = [data["n"] for data in (payload if options.get("batch") else [payload])]
-            self.got += numbers
-            if options.get("atomic"):
-                Note.objects.bulk_create(Note(text=str(n)) for n in numbers)
-            if self.outcome in ERRORS:
-                raise ERRORS[self.outcome]()
-
-        async def async_handler(payload):
-            handler(payload)
-
-        name = NEW_NAME if "aliases" in options else name
-        subscribe("saved", "deleted", name=name, **options)(async_handler if is_async else handler)
+TENANTS = ["acme", "acme", "acme", "globex", "globex", "Acme", None]
 
 
 @dataclass(eq=False)
@@ -51,6 +30,11 @@ class Work:
     completer: object
     deliveries: list
     call: Call
+
+
+def _as_seen(rows):
+    """What a handler must see: the event, its tenant in the context and as the active one, its partition."""
+    return [(row.data["n"], row.tenant, row.tenant, row.partition) for row in rows]
 
 
 class History(ExitStack):
@@ -66,8 +50,11 @@ class History(ExitStack):
         self.sent, self.writes = {}, Counter()
         self.published = self.deployed = 0
         self.paused_in = None
+        # It decides whether one thread may get the calls of several partitions.
+        self.usual_seconds = random.choice([0.001, 0.001, 0.1])
 
-    def run(self, length):
+    def run(self, length, backlog=0):
+        """With a `backlog`, one tenant has that many deliveries waiting from the start."""
         steps = {
             self.publish: 6,
             self.claim: 7,
@@ -81,12 +68,17 @@ class History(ExitStack):
             self.discard: 0.7,
             self.pause: 0.4,
             self.resume: 2,
+            self.pause_partition: 0.6,
+            self.resume_partition: 1.5,
+            self.set_limits: 0.7,
         }
         deploys = self.deploys
         if "aliases" in deploys[0]:
             deploys = [{k: v for k, v in deploys[0].items() if k != "aliases"}, *deploys]
         for options in deploys:
             self.take(self.deploy, options)
+            while self.published < backlog:
+                self.take(self.publish, "busy")
             taken = 0
             while taken < length / len(deploys):
                 taken += self.take(*self.random.choices(list(steps), list(steps.values())))
@@ -113,7 +105,8 @@ class History(ExitStack):
     def drain(self):
         """With no more bad luck, everything ends. Only an event that kills its worker fails."""
         rows = self.oracle.rows.values()
-        self.take(self.resume)
+        while self.take(self.resume) or self.take(self.resume_partition):
+            pass
         for _ in range(50 + 20 * len(rows)):
             while self.take(self.receive, 0) or self.take(self.finish, "succeed"):
                 pass
@@ -121,7 +114,7 @@ class History(ExitStack):
                 self.take(self.discard if row.data["kills"] else self.retry, row)
             if all(row.status in DONE for row in rows):
                 break
-            self.take(self.claim, 4)
+            self.take(self.claim, MOST_CALLS)
             if not self.threads and not self.broker:
                 self.take(self.wait, 2)
         assert [row for row in rows if row.status not in DONE] == []
@@ -152,10 +145,11 @@ class History(ExitStack):
             self.oracle.deploy(name, own)
         self.deployed += 1
 
-    def publish(self):
+    def publish(self, tenant=None):
         """A few events, often of one customer, since most promises are about those that meet."""
         choice = self.random.choice
         customer = choice(["ada", "ada", "ada", "bob", "cy", None])
+        tenants = [tenant] if tenant or "tenants" not in self.oracle.options[NAME] else TENANTS
         for _ in range(choice([1, 1, 2, 3]) if len(self.oracle.options) == 1 else 1):
             self.published += 1
             data = {
@@ -165,22 +159,23 @@ class History(ExitStack):
                 "wanted": self.random.random() < 0.8,
                 "kills": self.random.random() < 0.05,
             }
-            self._publish(choice(["saved", "saved", "deleted"]), data, choice([0] * 9 + [1, 3, -1]))
+            name, after = choice(["saved", "saved", "deleted"]), choice([0] * 9 + [1, 3, -1])
+            self._publish(name, data, choice(tenants), after)
 
-    def _publish(self, name, data, after):
-        event = publish(name, data, **({"after": after * TICK} if after > 0 else {}))
+    def _publish(self, name, data, tenant, after):
+        event = publish(name, data, tenant=tenant, **({"after": after * TICK} if after > 0 else {}))
         deliveries = Delivery.objects.filter(event_id=event.id)
         if after < 0:
             # Its transaction began a while ago, and commits only now.
             span = timedelta(seconds=after * TICK)
-            deliveries.update(first_due_at=F("first_due_at") + span, due_at=F("due_at") + span)
+            deliveries.update(**{field: F(field) + span for field in ("first_due_at", "due_at", "ready_at")})
             Event.objects.filter(id=event.id).update(available_at=F("available_at") + span)
         stored = deliveries.values_list("subscriber", "id")
         ids = {NAME if subscriber == NEW_NAME else subscriber: id for subscriber, id in stored}
-        self.log("publish", ids, name, data, "after", after)
+        self.log("publish", ids, name, data, tenant, "after", after)
         self.uuids |= dict.fromkeys(ids.values(), str(event.uuid))
         self.oracle.pass_time()
-        self.oracle.publish(ids, name, data, after)
+        self.oracle.publish(ids, name, data, tenant, after)
 
     def wait(self, ticks=1):
         self.log("wait", ticks)
@@ -208,23 +203,55 @@ class History(ExitStack):
     def pause(self):
         self.log("pause")
         operations.pause(NAME)
-        self.oracle.paused[NAME], self.paused_in = True, self.deployed
+        self.oracle.limits(NAME).paused, self.paused_in = True, self.deployed
         # A pause is often over before a message would arrive by chance.
         self.receive()
 
     def resume(self):
-        if not self.oracle.paused.get(NAME):
+        if WHOLE not in self.oracle.paused(NAME):
             return False
         self.log("resume")
-        self.oracle.paused[NAME], self.paused_in = False, None
+        self.oracle.limits(NAME).paused, self.paused_in = False, None
         assert operations.resume(NAME) == 1
         return True
+
+    def pause_partition(self):
+        if not (partition := self._pick_partition()):
+            return False
+        self.log("pause", partition)
+        operations.pause(NAME, partition=partition)
+        self.oracle.limits(NAME, partition).paused = True
+        self.receive()
+        return True
+
+    def resume_partition(self):
+        if not (paused := [each for each in self.oracle.paused(NAME) if each is not WHOLE]):
+            return False
+        self.log("resume", partition := self.random.choice(paused))
+        assert operations.resume(NAME, partition=partition) == 1
+        self.oracle.limits(NAME, partition).paused = False
+        return True
+
+    def set_limits(self):
+        if not (partition := self._pick_partition()):
+            return False
+        concurrency, calls = self.random.choice([None, 1, 3]), self.random.choice([None, 1, 4])
+        self.log("set limits", partition, concurrency, calls)
+        operations.set_limits(NAME, partition, concurrency=concurrency, rate=calls and rate_of(calls))
+        return self.oracle.limits(NAME, partition).change(own={"concurrency": concurrency, "rate": calls})
+
+    def _pick_partition(self):
+        if self.oracle.options[NAME].get("partition") is False:
+            return None
+        row = self.pick(*WAITING, "running")
+        return row.partition if row and row.subscriber == NAME else None
 
     # Managers
 
     def claim(self, most=None):
         for subscriber in self.oracle.options:
-            self._claim_for(subscriber, most or self.random.choice([1, 1, 2, 4]), self.random.random() < 0.6)
+            calls = most or self.random.choice([1, 1, 2, MOST_CALLS])
+            self._claim_for(subscriber, calls, self.random.random() < 0.6)
 
     def _claim_for(self, subscriber, most, concurrent):
         """Poll and claim until something starts, or until the oracle agrees that nothing must."""
@@ -244,11 +271,13 @@ class History(ExitStack):
             # Only a deploy may strand deliveries here. Otherwise this search would hide a missed unblock.
             if len(self.deploys) > 1:
                 internals.unblock_all_stranded()
+                internals.wake_all_after_changed_limits()
         raise AssertionError(f"No claim took {self.oracle.owed(subscriber)}")
 
     def _claim_once(self, subscriber, name, remote, most, **request):
         self.oracle.pass_time()
-        claim = internals.claim_as_worker(name, remote=remote, calls=most, **request)
+        use = {"usual_seconds": self.usual_seconds, "may_mix": self.random.random() < 0.8}
+        claim = internals.claim_as_worker(name, remote=remote, calls=most, use=use, **request)
         batches = [[delivery.id for delivery in call] for call in claim.calls]
         self.log("claim", name, most, request, "->", batches)
         self._notice_changes(claim)
@@ -327,14 +356,14 @@ class History(ExitStack):
             # The handler must be reached, but nothing that it does is stored.
             self.handler.got, self.handler.outcome = [], "fail"
             internals.run_unstored(thread[0].claim, thread[0].deliveries)
-            assert self.handler.got == [row.data["n"] for row in handled]
+            assert self.handler.got == _as_seen(handled)
             self.oracle.seen["killed a batch"] += len(handled) > 1
             return self.crash(thread)
         work, outcome = thread.pop(0), outcome or self.random.choice(OUTCOMES)
         self.threads = [each for each in self.threads if each]
         self.log("finish", [row.id for row in work.call.rows], outcome)
         stored = self._run(work, outcome)
-        assert self.handler.got == [row.data["n"] for row in handled]
+        assert self.handler.got == _as_seen(handled)
         assert len(stored) == len(work.deliveries)
         if outcome == "succeed" and "atomic" in work.call.started_with:
             self.writes.update(str(row.data["n"]) for row in handled)

@@ -5,13 +5,17 @@ Times are in ticks.
 """
 
 import math
-from collections import Counter, defaultdict
+from collections import Counter
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from tests.ordering.model import configurations as given
+from tests.ordering.model.limits import Limits
 
 WAITING, DONE = ("pending", "retrying"), ("succeeded", "discarded")
 MOST_CRASHES = 3
+#: In the place of a partition: all of a subscriber's together. None is the shared partition.
+WHOLE = ...
 
 
 @dataclass(eq=False)
@@ -22,6 +26,8 @@ class Row:
     subscriber: str
     name: str
     data: dict
+    tenant: str | None
+    partition: str | None
     available: float
     first_due: float
     due: float
@@ -45,6 +51,8 @@ class Row:
     #: The starts in a row at which it was alone, and which never finished.
     crashes: int = 0
     largest_call: float = math.inf
+    #: It was taken from a dead worker, so it may be a suspect.
+    was_taken_over: bool = False
     has_replaced: bool = False
     from_first_release: bool = False
     #: A key option has changed since it was published.
@@ -55,14 +63,23 @@ class Row:
         return not holds, self.first_due, self.id
 
 
+class Terms(NamedTuple):
+    """The limits as they were when a call was claimed."""
+
+    version: int
+    has_slot: bool
+
+
 @dataclass(eq=False)
 class Call:
     subscriber: str
+    partition: str | None
     #: Those that it still has.
     rows: list
     #: Calls that one thread runs in turn share this.
     slot: object
-    claimed_with: dict = field(repr=False)
+    #: By the limits of its subscriber, and of its partition.
+    claimed_under: dict = field(repr=False)
     started_with: dict | None = field(default=None, repr=False)
     #: When the lease of a crashed call ends, or when a message is due to be sent again.
     expires: float = math.inf
@@ -73,11 +90,25 @@ class Call:
     is_alone: bool = False
 
 
+def _partition_of(options, data, tenant):
+    if "partition_by" in options:
+        value = data[options["partition_by"]]
+        return None if value is None else str(value)
+    return tenant if options.get("partition", True) else None
+
+
+def _declared_limits(options, partition):
+    prefix, rate = (
+        ("", given.RATE_CALLS) if partition is WHOLE else ("partition_", given.PARTITION_RATE_CALLS)
+    )
+    return {"concurrency": options.get(f"{prefix}concurrency"), "rate": f"{prefix}rate" in options and rate}
+
+
 class Oracle:
     def __init__(self):
         self.now = 0.0
-        self.rows, self.options, self.paused = {}, {}, {}
-        self.starts = defaultdict(list)
+        self.rows, self.options = {}, {}
+        self._limits = {}
         #: How often each thing has happened, to tell a history in which nothing does.
         self.seen = Counter()
 
@@ -86,12 +117,15 @@ class Oracle:
 
     def deploy(self, subscriber, options):
         old, self.options[subscriber] = self.options.get(subscriber, {}), options
+        for (owner, partition), limits in self._limits.items():
+            if owner == subscriber:
+                limits.change(declared=_declared_limits(options, partition))
         for row in self.rows_of(subscriber):
             if old.get("ordered_by") != options.get("ordered_by") and row.holds_key == "yes":
                 row.holds_key, row.started_before_change = "maybe", True
             row.key_changed |= any(old.get(key) != options.get(key) for key in ("ordered_by", "dedupe_by"))
 
-    def publish(self, ids, name, data, after):
+    def publish(self, ids, name, data, tenant, after):
         """`ids` has the deliveries that were stored, by subscriber."""
         wanted = [each for each, options in self.options.items() if "when" not in options or data["wanted"]]
         assert set(ids) == set(wanted), "`when` decides who gets a delivery"
@@ -100,7 +134,8 @@ class Oracle:
             options, id = self.options[subscriber], ids[subscriber]
             due = available + given.DELAY_TICKS * ("delay" in options)
             before = list(sequence) if "sequential" in options else None
-            self.rows[id] = Row(id, subscriber, name, data, available, due, due, options, before)
+            where = tenant, _partition_of(options, data, tenant)
+            self.rows[id] = Row(id, subscriber, name, data, *where, available, due, due, options, before)
             sequence += [self.rows[id]] * ("sequential" in options)
 
     # Questions
@@ -111,10 +146,27 @@ class Oracle:
     def calls_of(self, subscriber):
         return list({row.call: None for row in self.rows_of(subscriber) if row.call})
 
+    def live_calls(self, subscriber, partition=WHOLE):
+        calls = [call for call in self.calls_of(subscriber) if partition in (WHOLE, call.partition)]
+        return [call for call in calls if not self.has_expired(call)]
+
+    def limits(self, subscriber, partition=WHOLE):
+        if (subscriber, partition) not in self._limits:
+            new = self._limits[subscriber, partition] = Limits()
+            new.change(declared=_declared_limits(self.options[subscriber], partition))
+        return self._limits[subscriber, partition]
+
+    def limits_over(self, row_or_call):
+        return [self.limits(row_or_call.subscriber, each) for each in (WHOLE, row_or_call.partition)]
+
+    def paused(self, subscriber):
+        """The partitions that are, and WHOLE if the subscriber is."""
+        return [key for (owner, key), limits in self._limits.items() if owner == subscriber and limits.paused]
+
     def key(self, row, option, options=None):
         options = self.options[row.subscriber] if options is None else options
         value = row.data[options[option]] if option in options and row.predecessors is None else None
-        return None if value is None else str(value)
+        return None if value is None else (row.tenant, str(value))
 
     def others_of_key(self, row, option="ordered_by"):
         if (key := self.key(row, option)) is None:
@@ -143,21 +195,8 @@ class Oracle:
         options = self.options[subscriber]
         return options.get("group_size", 10) if "batch" in options else 1
 
-    def recent_starts(self, subscriber):
-        return sum(start > self.now - given.RATE_TICKS for start in self.starts[subscriber])
-
-    def free_calls(self, subscriber):
-        """How many more calls the limits certainly allow at once."""
-        options, free = self.options[subscriber], math.inf
-        calls = [call for call in self.calls_of(subscriber) if not self.has_expired(call)]
-        if "concurrency" in options:
-            counted = {call.slot for call in calls if "concurrency" in call.claimed_with}
-            earlier = sum(len(call.rows) for call in calls if "concurrency" not in call.claimed_with)
-            free = options["concurrency"] - len(counted) - earlier
-        if "rate" in options:
-            enqueued = sum(call.sends > 0 for call in calls)
-            free = min(free, given.RATE_CALLS - self.recent_starts(subscriber) - enqueued)
-        return 0 if self.paused.get(subscriber) else max(free, 0)
+    def free_calls(self, subscriber, partition=WHOLE):
+        return self.limits(subscriber, partition).free_calls(self.live_calls(subscriber, partition), self.now)
 
     def startable(self, subscriber):
         """The rows that nothing but a limit may hold back."""
@@ -173,19 +212,24 @@ class Oracle:
             )
         ]
 
+    def within_their_limits(self, subscriber):
+        """The startable rows that their partitions certainly have room for."""
+        return [row for row in self.startable(subscriber) if self.free_calls(subscriber, row.partition)]
+
     def owed(self, subscriber):
         """What a manager must not leave undone: rows to start, leases to take over, messages to resend."""
         overdue = [call for call in self.calls_of(subscriber) if call.expires <= self.now]
         if self.free_calls(subscriber):
-            return self.startable(subscriber) + overdue
-        return [] if self.paused.get(subscriber) else [c for c in overdue if not self.has_expired(c)]
+            return self.within_their_limits(subscriber) + overdue
+        is_held = self.limits(subscriber).is_held(self.now)
+        return [] if is_held else [call for call in overdue if not self.has_expired(call)]
 
     # Claims
 
     def take_over(self, row):
         assert self.has_expired(row.call), f"{row} was taken from a live worker"
         if not row.call.sends:
-            row.largest_call = 1
+            row.largest_call, row.was_taken_over = 1, True
         self._release(row)
         self.seen["taken over"] += 1
 
@@ -215,15 +259,22 @@ class Oracle:
     def claim(self, subscriber, batches, *, most, concurrent, isolated):
         """Returns a call for each list of ids."""
         options, calls, thread = self.options[subscriber], [], object()
-        assert not self.paused.get(subscriber), "a paused subscriber starts nothing"
         assert len(batches) <= most or not concurrent, "more calls than the runner has room for"
         self._check_nothing_is_left_out(subscriber, batches, most)
+        if not isolated:
+            self._check_turns(subscriber, {self.rows[ids[0]].partition for ids in batches})
         for ids in batches:
             rows = [self.rows[id] for id in ids]
             assert len(rows) <= min(self.batch_size(subscriber), *(row.largest_call for row in rows)), rows
+            assert len({(row.tenant, row.partition) for row in rows}) == 1, f"one call mixes {rows}"
             for index, row in enumerate(rows):
                 self._check_may_start(row, rows[:index])
-            calls.append(call := Call(subscriber, rows, object() if concurrent else thread, options))
+            terms = {
+                each: Terms(each.version, "concurrency" in each.in_force)
+                for each in self.limits_over(rows[0])
+            }
+            slot = object() if concurrent else thread
+            calls.append(call := Call(subscriber, rows[0].partition, rows, slot, terms))
             for row in rows:
                 row.status, row.call, row.holds_key = "running", call, "yes"
             if "runner" in options:
@@ -231,26 +282,39 @@ class Oracle:
             else:
                 self._start(call, is_alone=isolated)
             self.seen["batch"] += len(rows) > 1
-        if "concurrency" in options:
-            live = [call for call in self.calls_of(subscriber) if not self.has_expired(call)]
-            slots = {call.slot for call in live if "concurrency" in call.claimed_with}
-            assert len(slots) <= options["concurrency"], "too many calls at once"
+        for partition in {WHOLE, *(call.partition for call in calls)}:
+            self.limits(subscriber, partition).check_concurrency(self.live_calls(subscriber, partition))
         return calls
 
+    def _check_turns(self, subscriber, served):
+        """Suspects take no turns, and each of a subscriber's names has turns of its own."""
+        rows = self.within_their_limits(subscriber) if "aliases" not in self.options[subscriber] else []
+        passed_over = {row.partition for row in rows if not row.was_taken_over} - served
+        for partition in {row.partition for row in self.rows_of(subscriber)}:
+            if partition in passed_over:
+                self.limits(subscriber, partition).pass_over(served)
+                self.seen["waited for its turn"] += 1
+            else:
+                self.limits(subscriber, partition).passed_over_for.clear()
+
     def _check_nothing_is_left_out(self, subscriber, batches, most):
-        """A claim gets what is due. Crashes, splits, keys and old names may each make it take less."""
+        """A claim gets what is due. Crashes, splits, keys, tenants and old names may make it take less."""
         rows = self.rows_of(subscriber)
+        if any(row.tenant or row.partition for row in rows):
+            return
         if {"ordered_by", "dedupe_by", "aliases"} & self.options[subscriber].keys():
             return
         if self.seen["crash"] or any(row.largest_call < math.inf or row.key_changed for row in rows):
             return
         if not self.seen["split"] and not self.seen["taken over"]:
-            room = min(most, self.free_calls(subscriber)) * self.batch_size(subscriber)
+            free = min(most, self.free_calls(subscriber), self.free_calls(subscriber, None))
+            room = free * self.batch_size(subscriber)
             assert sum(map(len, batches)) >= min(room, len(self.startable(subscriber))), "it took too few"
 
     def _check_may_start(self, row, earlier_in_call):
         assert row.status in WAITING, f"{row} is not waiting"
         assert row.due <= self.now, f"{row} is not due at {self.now}"
+        assert not any(each.is_held(self.now) for each in self.limits_over(row)), f"{row} is held"
         assert row.had_its_turn or not row.predecessors, f"{row} is ahead of its sequence"
         for other in self.others_of_key(row):
             if other in earlier_in_call:
@@ -266,13 +330,11 @@ class Oracle:
         return not (row.started_before_change and other.started_before_change)
 
     def _start(self, call, *, is_alone):
-        call.started_with = options = self.options[call.subscriber]
+        call.started_with = self.options[call.subscriber]
         call.sends, call.expires, call.is_alone = 0, math.inf, is_alone
         call.skipped = [row for row in call.rows if row.cancelled]
-        if "rate" in options:
-            self.starts[call.subscriber].append(self.now)
-            if call.claimed_with is options:
-                assert self.recent_starts(call.subscriber) <= given.RATE_CALLS, "too many starts"
+        for limits in self.limits_over(call):
+            limits.start(call, self.now)
 
     # Messages
 
@@ -288,7 +350,8 @@ class Oracle:
         if not (call.sends and call.rows):
             self.seen["stale message"] += 1
             return []
-        if self.paused.get(call.subscriber) or len(call.rows) > self.batch_size(call.subscriber):
+        is_held = any(limits.is_held(self.now) for limits in self.limits_over(call))
+        if is_held or len(call.rows) > self.batch_size(call.subscriber):
             for row in list(call.rows):
                 self._release(row)
             return []

@@ -5,6 +5,7 @@ MODEL_SEEDS=20 runs twenty histories for each case instead of one, and some 200 
 
 import logging
 import os
+from dataclasses import fields
 from itertools import combinations, pairwise
 from random import Random
 
@@ -12,9 +13,11 @@ import pytest
 from django.core.exceptions import ImproperlyConfigured
 from django.db import transaction
 
+from django_domain_events import Partition
 from django_domain_events.testing import override_subscribers
 from tests.ordering.model import configurations as given
-from tests.ordering.model.history import Handler, History
+from tests.ordering.model.handler import Handler
+from tests.ordering.model.history import History
 from tests.support import internals
 
 SEEDS = range(int(os.environ.get("MODEL_SEEDS", "1")))
@@ -80,7 +83,9 @@ def is_accepted(names):
 
 
 def test_the_model_knows_every_option():
-    assert given.VALUES.keys() - {"is_async"} == internals.option_names() - {"name"}
+    parts = {f"partition_{field.name}" for field in fields(Partition)}
+
+    assert given.VALUES.keys() - {"is_async", "tenants"} == internals.option_names() - {"name"} | parts
 
 
 def test_the_histories_cover_every_pair_that_subscribe_accepts(db):
