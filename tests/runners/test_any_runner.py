@@ -3,10 +3,13 @@
 from collections import Counter
 
 import pytest
+from asgiref.sync import sync_to_async
 from django.db import connection
+from django.utils import translation
 
 from django_domain_events import RetryPolicy, operations, publish, publish_group
 from django_domain_events.models import Delivery, Event
+from tests.publishing import tenancies
 from tests.support import scripted
 from tests.support.project import most_at_once
 from tests.testapp.models import Note
@@ -39,6 +42,42 @@ def test_handlers_run_in_the_runners_worker_with_retries_timeouts_and_atomic_wri
     failed = Delivery.objects.filter(status="failed")
     assert list(failed.values_list("attempts", "last_error")) == [(2, "ValueError: no stock")]
     assert manager.stop() == 0
+
+
+def note_the_context(data):
+    Note.objects.create(text=f"{data['for']}: {tenancies.active.get()} in {translation.get_language()}")
+
+
+async def note_the_context_async(data):
+    await sync_to_async(note_the_context)(data)
+
+
+def note_the_context_of_a_batch(batch):
+    for data in batch:
+        note_the_context(data)
+
+
+def test_each_call_has_its_own_events_tenant_and_language(project, runner, settings):
+    settings.DOMAIN_EVENTS |= {
+        "TENANCY": "tests.publishing.tenancies.Plain",
+        "PROPAGATORS": ["django_domain_events.propagators.Language"],
+    }
+    project.subscribe("atomic", handler=note_the_context, atomic=True, runner=runner.name)
+    project.subscribe("awaiting", handler=note_the_context_async, runner=runner.name)
+    project.subscribe(
+        "batch", handler=note_the_context_of_a_batch, batch=True, partition=False, runner=runner.name
+    )
+    expected = []
+    for tenant, language in [("acme", "de"), (None, "de"), ("acme", "fr"), ("globex", "fr")]:
+        with translation.override(language):
+            publish("job", {"for": f"{tenant} in {language}"}, tenant=tenant)
+        expected += [f"{tenant} in {language}: {tenant} in {language}"] * 3
+
+    runner.worker()
+    project.manager()
+
+    project.wait_for(succeeded=12)
+    assert sorted(Note.objects.values_list("text", flat=True)) == sorted(expected)
 
 
 def test_order_batches_and_concurrency_hold_across_its_workers(project, runner):
