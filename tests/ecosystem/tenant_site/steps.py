@@ -13,6 +13,7 @@ from django_domain_events import InvalidEvent, publish
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.models import Delivery, Event
 from django_domain_events.operations.status import read_status
+from django_domain_events.testing import drain
 from tests.ecosystem.tenant_site.models import Domain, Tenant
 from tests.support.manual import python_block
 from tests.testapp.models import Note
@@ -58,6 +59,11 @@ def place_orders(*numbers):
                 assert connection.schema_name == schema
 
 
+def sign_up_in_an_async_view():
+    for schema in SCHEMAS:
+        assert browser(schema).get("/sign-up/").json() == {"tenant": schema, "found": 1}
+
+
 def publish_for_nobody():
     connection.set_schema_to_public()
     assert publish("upkeep").tenant is None
@@ -78,6 +84,15 @@ def place_an_order_eagerly():
             publish("order", {"for": "globex"}, tenant="globex")
             assert connection.tenant is acme
             assert not Note.objects.filter(text__contains="globex").exists()
+
+
+def drain_as_a_test_case_does():
+    with schema_context("acme"), transaction.atomic():
+        before = Note.objects.count()
+        publish("upkeep", tenant=None)
+        publish("order", {"for": "globex"}, tenant="globex")
+        drain()
+        assert Note.objects.count() == before
 
 
 def expect_the_orders_to_be_handled(**orders):
