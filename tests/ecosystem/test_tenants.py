@@ -101,7 +101,7 @@ def test_with_one_setting_every_kind_of_handler_runs_in_its_tenants_schema_and_t
         site,
         "expect_the_orders_to_be_handled(acme=2, globex=2); visit_the_admin(); sign_up_in_an_async_view();"
         "place_an_order_eagerly(); drain_as_a_test_case_does();"
-        "expect_the_orders_to_be_handled(acme=3, globex=5)",
+        "expect_the_orders_to_be_handled(acme=3, globex=5); catch_a_handler_that_is_not_idempotent()",
     )
 
 

@@ -13,7 +13,7 @@ from django_domain_events import InvalidEvent, publish
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.models import Delivery, Event
 from django_domain_events.operations.status import read_status
-from django_domain_events.testing import drain
+from django_domain_events.testing import assert_subscribes, drain
 from tests.ecosystem.tenant_site.models import Domain, Tenant
 from tests.support.manual import python_block
 from tests.testapp.models import Note
@@ -108,6 +108,13 @@ def expect_the_orders_to_be_handled(**orders):
     assert set(errors) == {"deleted", "unbuilt"}
     assert "'deleted' has no tenant_site.Tenant row" in errors["deleted"]
     assert "'unbuilt' has no schema" in errors["unbuilt"]
+
+
+def catch_a_handler_that_is_not_idempotent():
+    connection.set_schema_to_public()
+    with pytest.raises(AssertionError, match=r"changed the table testapp_note:\s+\+ .*for globex"):
+        assert_subscribes("plain.manager", "order", {"for": "globex"}, tenant="globex")
+    assert connection.schema_name == "public"
 
 
 def visit_the_admin():
