@@ -35,7 +35,6 @@ class Migration(migrations.Migration):
                 ("user_id", django_domain_events.models.fields.ExactCharField(max_length=255)),
                 ("username", models.CharField(max_length=255)),
                 ("log_entry_id", models.BigIntegerField(null=True)),
-                ("tenant", django_domain_events.models.fields.ExactCharField(max_length=255, null=True)),
                 ("target", django_domain_events.models.fields.ExactCharField(default="", max_length=255)),
                 ("again", models.BooleanField(default=False)),
                 ("reason", models.TextField(default="")),

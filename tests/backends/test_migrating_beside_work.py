@@ -116,6 +116,7 @@ def test_publishers_go_on_while_a_migration_waits_for_a_long_transaction(transac
 
 def test_the_indexes_are_built_although_an_interrupted_run_has_left_one(transactional_db, request):
     request.addfinalizer(migrate)
+    migrate("0011")
     migrate("0010", fake=True)
     with connection.schema_editor() as editor:
         [index] = [index for index in Event._meta.indexes if index.name in NEW_INDEXES]
