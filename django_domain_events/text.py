@@ -10,7 +10,7 @@ GAP = " [...] "
 # Control codes but tab and newline, lone surrogates, and the marks that reorder or break a line.
 _UNSAFE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\u2028-\u202e\u2066-\u2069]")
 _DIRECTION_MARKS = re.compile("[\u061c\u200e\u200f]")
-_LONGEST_LABEL = 300
+_LONGEST_LABEL, _LONGEST_IN_A_LIST = 300, 60
 
 
 def printable(text: str, limit: int) -> str:
@@ -27,6 +27,11 @@ def one_line(text: str, limit: int = 300) -> str:
 def as_label(text: str) -> str:
     """A tenant or a partition on one line, in which even the invisible marks of direction show."""
     return _DIRECTION_MARKS.sub(_escaped, one_line(text, _LONGEST_LABEL))
+
+
+def as_short_label(text: str) -> str:
+    """Like `as_label`, for a list, where one long text must not push the others out of sight."""
+    return _shorten(as_label(text), _LONGEST_IN_A_LIST)
 
 
 def in_ascii(text: str, limit: int) -> str:

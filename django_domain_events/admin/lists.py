@@ -34,6 +34,7 @@ from django_domain_events.models.delivery import DONE
 from django_domain_events.operations.obstacles import obstacles
 from django_domain_events.operations.reach import reachable_deliveries, reaches_whole_system
 from django_domain_events.templatetags.domain_events_admin import user_text
+from django_domain_events.text import as_short_label
 
 COUNT_LIMIT = 1000
 
@@ -144,7 +145,7 @@ class TableAdmin(ReadOnlyAdmin):
             return ""
         url = self.links.page(str(self.opts.model_name), tenant=tenant)
         line = '<a class="de-sub de-tenant" href="{}">{} {}</a>'
-        return format_html(line, url, gettext("Tenant:"), user_text(tenant))
+        return format_html(line, url, gettext("Tenant:"), user_text(as_short_label(tenant)))
 
     def obstacles_of(self, request: HttpRequest, rows: Iterable[Any]) -> list[str]:
         """Why these rows' unfinished deliveries will not run."""

@@ -53,6 +53,16 @@ def test_the_filter_lists_only_the_latest_tenants(local, operator):
     assert "search for others" in words(page)
 
 
+def test_a_long_tenant_is_cut_short_in_lists_and_shown_whole_once_it_is_chosen(local, operator):
+    tenant = f"first{'W' * 246}last"
+    publish("job", {}, tenant=tenant)
+
+    shown = words(operator.get(f"{APP}/delivery/"))
+
+    assert len(re.findall(r"firstW{1,30} \[\.\.\.\] W{1,30}last", shown)) == 2
+    assert f"Tenant: {tenant}" in words(operator.get(f"{APP}/delivery/", {"tenant": tenant}))
+
+
 def test_the_chosen_tenant_stays_chosen_from_the_list_to_its_failures_and_their_actions(orders, operator):
     own = follow_link(operator, operator.get(f"{APP}/delivery/"), f"Tenant: {escape(ODD_AS_SHOWN)}")
     [url] = re.findall(rf'href="({APP}/failures/\?tenant=[^"]*)"', own.text)
@@ -98,6 +108,8 @@ def test_a_delivery_that_waits_in_a_partition_is_due_and_not_held_back(local, op
     assert re.search(r"First try due \d+ seconds? ago .* Tenant acme Partition dhl .* Next try \d{4}-", page)
     assert "due in 3 hours" in words(operator.get(f"{APP}/delivery/{later.pk}/change/"))
     assert listed(operator, "delivery", status="held_back") == []
+    assert listed(operator, "delivery", status="due") == [delivery.pk]
+    assert listed(operator, "delivery", status="scheduled") == [later.pk]
 
 
 @pytest.fixture

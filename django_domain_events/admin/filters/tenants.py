@@ -11,7 +11,7 @@ from django_domain_events.admin.filters.base import Choices, Filter
 from django_domain_events.admin.sample import sample_for
 from django_domain_events.operations.reach import reaches_whole_system
 from django_domain_events.operations.selection import tenant_column
-from django_domain_events.text import as_label
+from django_domain_events.text import as_label, as_short_label
 
 _MOST_LISTED = 10
 
@@ -42,7 +42,7 @@ class TenantFilter(Filter):
 
 
 def tenant_label(value: str) -> str:
-    return as_label(value) if value else gettext("No tenant")
+    return as_short_label(value) if value else gettext("No tenant")
 
 
 def tenant_description(value: str) -> str:
