@@ -6,7 +6,7 @@ from django_domain_events.declarations.api.subscribers import subscribe
 from django_domain_events.declarations.subscribers.breakers import CircuitBreaker
 from django_domain_events.declarations.subscribers.envelope import Envelope
 from django_domain_events.declarations.subscribers.partitions import Partition
-from django_domain_events.declarations.subscribers.retry import RetryLater, RetryPolicy
+from django_domain_events.declarations.subscribers.retry import BackOff, RetryLater, RetryPolicy
 from django_domain_events.exceptions import (
     Discard,
     DomainEventsError,
@@ -22,6 +22,7 @@ from django_domain_events.scope import event_metadata, suppress_events
 from django_domain_events.tenancy import event_tenant
 
 __all__ = [
+    "BackOff",
     "CircuitBreaker",
     "DeliveryContext",
     "Discard",

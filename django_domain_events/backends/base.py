@@ -80,7 +80,7 @@ class Backend(ABC):
     lock_clause = "FOR UPDATE SKIP LOCKED"
     #: Keeps a row from being changed or deleted, and lets others read it under the same lock.
     share_lock_clause = ""
-    due_index_hint = ready_index_hint = ""
+    due_index_hint = ready_index_hint = primary_key_hint = ""
     has_lateral_joins = False
     #: SQL for the server's time, and for a moment of the same type. Empty where Python's clock serves.
     now_sql = moment_sql = ""

@@ -22,11 +22,13 @@ _NEXT_DUE = (
     f"TIMESTAMPDIFF(MICROSECOND, {_NOW}, "
     f"(SELECT MIN(due_at) FROM {DELIVERIES} WHERE subscriber = %s AND suspect = {{}})) / 1e6"
 )
+_STATE_TIME = f"TIMESTAMPDIFF(MICROSECOND, {_NOW}, (SELECT {{}} FROM {STATES} WHERE name = %s)) / 1e6"
 _POLL_ONE = (
     f"SELECT %s, (SELECT paused FROM {STATES} WHERE name = %s), "
     f"{_NEXT_DUE.format(0)}, {_NEXT_DUE.format(1)}, "
     f"EXISTS (SELECT 1 FROM {TURNS} WHERE subscriber = %s), "
-    f"TIMESTAMPDIFF(MICROSECOND, {_NOW}, (SELECT MIN(ready_at) FROM {WAKEUPS} WHERE subscriber = %s)) / 1e6"
+    f"TIMESTAMPDIFF(MICROSECOND, {_NOW}, (SELECT MIN(ready_at) FROM {WAKEUPS} WHERE subscriber = %s)) / 1e6, "
+    f"{_STATE_TIME.format('held_until')}, {_STATE_TIME.format('breaker_open_until')}"
 )
 
 
@@ -34,6 +36,7 @@ class MySQLBackend(PortableBackend):
     share_lock_clause = "LOCK IN SHARE MODE"
     due_index_hint = "FORCE INDEX (domain_events_delivery_due)"
     ready_index_hint = "FORCE INDEX (domain_events_delivery_ready)"
+    primary_key_hint = "FORCE INDEX (PRIMARY)"
     now_sql, moment_sql = _NOW, "TIMESTAMP '{:%Y-%m-%d %H:%M:%S.%f}'"
 
     @property
@@ -59,11 +62,11 @@ class MySQLBackend(PortableBackend):
     def poll(self, names: Sequence[str]) -> list[NextDue]:
         if not names:
             return []
-        parameters = [value for index, name in enumerate(names) for value in (index, *[name] * 5)]
+        parameters = [value for index, name in enumerate(names) for value in (index, *[name] * 7)]
         rows = self.execute(" UNION ALL ".join([_POLL_ONE] * len(names)), parameters)
         return [
-            NextDue(names[index], bool(paused), due, suspect, bool(turns), wakeup)
-            for index, paused, due, suspect, turns, wakeup in rows
+            NextDue(names[index], bool(paused), due, suspect, bool(turns), *ends)
+            for index, paused, due, suspect, turns, *ends in rows
         ]
 
     def manager_options(self, options: dict[str, Any]) -> dict[str, Any]:

@@ -18,6 +18,7 @@ from django_domain_events.backends.rows import (
     FIRST_CLAIMED_COLUMNS,
     LATER_DELIVERY_COLUMNS,
     LATER_EVENT_COLUMNS,
+    STATES,
     ClaimedDelivery,
     ClaimRequest,
     ClaimResult,
@@ -44,6 +45,8 @@ _CLAIMED_TIMES = [
     ClaimedDelivery.__struct_fields__.index(name)
     for name in ("first_due_at", "retrying_since", "published_at", "scheduled_for")
 ]
+# A worker with a backlog claims many times between two polls, and a `BackOff` must stop it at once.
+_UNLESS_HELD = f"AND (SELECT held_until FROM {STATES} WHERE name = %s AND held_until > %s) IS NULL"
 _NULL = msgspec.Raw(b"null")
 # Events are measured a few at first, since a few large ones fill a claim, and then many at a time.
 _MEASURED_FIRST, _MEASURED_NEXT = 20, 240
@@ -72,7 +75,9 @@ class PortableBackend(Backend):
     def claim(self, request: ClaimRequest, limit: int) -> ClaimResult:
         with self.writing():
             now = self.now()
-            due = self.lock_due(request, limit, now)
+            sql = self._due_sql(self.candidate_columns(request), "%s", request, _UNLESS_HELD)
+            moment = self.timestamp(now)
+            due = self.candidates(self.execute(sql, [request.name, moment, request.name, moment, limit]))
             waiting = [row.id for row in due if row.status != Status.RUNNING and row.partition_key is None]
             count = self.count_within(waiting, request.max_bytes)
             deliveries = self.start(waiting[:count], request.lease, now, count_start=request.isolated)

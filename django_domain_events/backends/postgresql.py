@@ -23,7 +23,7 @@ from django_domain_events.backends.postgresql_sql import (
     NOW,
     POLL,
     SKIP_DUPLICATE,
-    UNLESS_PAUSED,
+    UNLESS_HELD,
 )
 from django_domain_events.backends.rows import (
     DELIVERIES,
@@ -127,7 +127,7 @@ class PostgreSQLBackend(Backend):
         name, lease = request.name, request.lease
         # While an old snapshot is open, finished rows stay at the front of the index. The cursor skips them.
         cursor = request.resume_after or ()
-        condition = UNLESS_PAUSED + (" AND (d.due_at, d.id) > (%s, %s)" if cursor else "")
+        condition = UNLESS_HELD + (" AND (d.due_at, d.id) > (%s, %s)" if cursor else "")
         # A single row is claimed whatever its size, so measuring it would only delay its handler.
         count, max_bytes = (COUNT_LOADED_WITHIN, [request.max_bytes]) if limit > 1 else ("ALL", [])
         sql = CLAIM.format(due=self._due_sql("d.*", NOW, request, condition), count=count)

@@ -72,15 +72,18 @@ _NEXT_DUE = (
     "AND due_at IS NOT NULL ORDER BY due_at LIMIT 1)"
 )
 POLL = (
-    f"SELECT n, n IN (SELECT name FROM {STATES} WHERE paused), "
+    "SELECT n, s.paused IS TRUE, "
     f"{_NEXT_DUE.format(False)}, {_NEXT_DUE.format(True)}, "
     f"(SELECT id FROM {TURNS} WHERE subscriber = n ORDER BY virtual_runtime LIMIT 1) IS NOT NULL, "
     f"(SELECT date_part('epoch', ready_at - {NOW}) FROM {WAKEUPS} "
-    "WHERE subscriber = n ORDER BY ready_at LIMIT 1) FROM unnest(%s::text[]) n"
+    "WHERE subscriber = n ORDER BY ready_at LIMIT 1), "
+    f"date_part('epoch', s.held_until - {NOW}), date_part('epoch', s.breaker_open_until - {NOW}) "
+    f"FROM unnest(%s::text[]) WITH ORDINALITY AS names(n, number) LEFT JOIN {STATES} s ON s.name = n "
+    "ORDER BY number"
 )
 
-# A claim that follows a notification has had no poll to tell it of a pause.
-UNLESS_PAUSED = f"AND NOT EXISTS (SELECT FROM {STATES} WHERE name = %s AND paused)"
+# A claim that follows a notification has had no poll to tell it of a pause or a hold.
+UNLESS_HELD = f"AND NOT EXISTS (SELECT FROM {STATES} WHERE name = %s AND (paused OR held_until > {NOW}))"
 CLAIMED = f"(SELECT json_build_array({CLAIMED_COLUMNS}) FROM {EVENTS} e WHERE e.id = d.event_id)"
 FIRST_CLAIMED = CLAIMED.replace(CLAIMED_COLUMNS, FIRST_CLAIMED_COLUMNS)
 

@@ -162,6 +162,7 @@ class Candidate(NamedTuple):
     key: UUID | None
     key_source: int | None
     max_batch: int | None
+    failures: int
     replaces: int
     replaceable: bool | None
     suspect: bool
@@ -246,3 +247,6 @@ class NextDue(NamedTuple):
     #: Some partition is waiting for its turn.
     has_turns: bool
     wakeup_in: float | None
+    #: When a `BackOff` ends, and when an open breaker's cooldown does. Either may be in the past.
+    hold_ends_in: float | None
+    probe_in: float | None

@@ -30,10 +30,12 @@ _NEXT_DUE = (
     "AND due_at IS NOT NULL ORDER BY due_at LIMIT 1)"
 )
 _POLL = (
-    f"SELECT n.value, n.value IN (SELECT name FROM {STATES} WHERE paused), "
+    "SELECT n.value, s.paused, "
     f"{_NEXT_DUE.format(0)} || '+00:00', {_NEXT_DUE.format(1)} || '+00:00', "
     f"EXISTS (SELECT 1 FROM {TURNS} WHERE subscriber = n.value), "
-    f"(SELECT MIN(ready_at) FROM {WAKEUPS} WHERE subscriber = n.value) || '+00:00' FROM json_each(%s) n"
+    f"(SELECT MIN(ready_at) FROM {WAKEUPS} WHERE subscriber = n.value) || '+00:00', "
+    "s.held_until || '+00:00', s.breaker_open_until || '+00:00' "
+    f"FROM json_each(%s) n LEFT JOIN {STATES} s ON s.name = n.value"
 )
 # Short waits for the write lock keep the manager's own threads responsive. They try again by themselves.
 _OWN_WAIT_SECONDS, _HANDLER_WAIT_SECONDS = 1, 60
@@ -105,8 +107,8 @@ class SQLiteBackend(PortableBackend):
             return (datetime.fromisoformat(moment) - now).total_seconds() if moment else None
 
         return [
-            NextDue(name, bool(paused), until(due), until(suspect), bool(turns), until(wakeup))
-            for name, paused, due, suspect, turns, wakeup in rows
+            NextDue(name, bool(paused), until(due), until(suspect), bool(turns), *map(until, ends))
+            for name, paused, due, suspect, turns, *ends in rows
         ]
 
     def listen(self) -> "_DataVersionListener":

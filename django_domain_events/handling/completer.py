@@ -10,6 +10,7 @@ import threading
 import time
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Sequence
+from itertools import chain
 from operator import itemgetter
 from traceback import clear_frames
 from typing import TypeAlias
@@ -19,15 +20,18 @@ from django.db import Error as DatabaseFault
 from django_domain_events import clocks
 from django_domain_events.backends import drivers, errors
 from django_domain_events.backends.base import Backend
+from django_domain_events.backends.rows import ClaimedDelivery
 from django_domain_events.conf import get_settings
 from django_domain_events.declarations.subscribers.subscriber import Subscriber
 from django_domain_events.failures import chain_of, describe_error
 from django_domain_events.handling import reporting
+from django_domain_events.handling.early_stops import EarlyStops
 from django_domain_events.handling.outcomes import Outcome, Result
 from django_domain_events.handling.pending_results import HeldClaim, PendingResults, Piece, is_mass_failure
 from django_domain_events.handling.renewal import renew_if_due
 from django_domain_events.handling.stats import StatsBuffer
 from django_domain_events.handling.storing import LockWait, RefusedTogether, Stored, SubscriberLocked, store
+from django_domain_events.queue.breakers.changes import BreakerChange
 from django_domain_events.queue.claims import Claim, Clock
 from django_domain_events.signals import delivery_failed
 
@@ -37,8 +41,8 @@ logger = logging.getLogger("django_domain_events")
 Announce: TypeAlias = Callable[[Claim, Result], bool]
 
 _TICK_SECONDS, _SHORT_TICK_SECONDS, _STATS_SECONDS = 0.05, 0.005, 2
-# How long results wait for their subscriber's lock. A step waits for a moment of that, and comes back.
-_LOCK_SECONDS, _LOCK_STEP_SECONDS = 0.25, 0.005
+# A step waits this long for a subscriber's lock, and then comes back to it.
+_LOCK_STEP_SECONDS = 0.005
 # A mass failure makes way for other subscribers until they have had no result for this long.
 _ACTIVE_SECONDS = 2
 
@@ -51,11 +55,16 @@ def announce_here(claim: Claim, result: Result) -> bool:
 class Completer:
     """A worker calls `step` on a thread of its own. Others call `finish`, which stores everything now.
 
-    One other thread may call `hold`, and any may call `add`. Both only append to the inbox.
+    One other thread may call `hold`, and any may call `add` and `release_if_stopped`. They store nothing.
     """
 
     def __init__(
-        self, db: Backend, *, announce: Announce = announce_here, clock: Clock = clocks.monotonic
+        self,
+        db: Backend,
+        *,
+        announce: Announce = announce_here,
+        announce_change: Callable[[Subscriber, BreakerChange], None] = lambda _, change: change.send(),
+        clock: Clock = clocks.monotonic,
     ) -> None:
         #: Set to ask for a `step` before the next tick.
         self.wakeup = threading.Event()
@@ -64,6 +73,7 @@ class Completer:
         #: True once the steps that follow `close` have stored everything.
         self.is_closed = self._closing = False
         self._db, self._announce, self._clock = db, announce, clock
+        self._announce_change, self._early_stops = announce_change, EarlyStops()
         self._inbox: deque[tuple[Claim, Sequence[Result] | None]] = deque()
         self._held: dict[Claim, HeldClaim] = {}
         # The same claims, by subscriber. The one whose turn was longest ago comes first.
@@ -101,7 +111,17 @@ class Completer:
         self._inbox.append((claim, None))
 
     def add(self, claim: Claim, results: Sequence[Result]) -> None:
+        for result in results:
+            if claim.policy.has_breaker or result.hold_seconds:
+                result.ended_at = claim.now().timestamp()
+                self._early_stops.note(claim, result)
         self._inbox.append((claim, results))
+
+    def release_if_stopped(self, claim: Claim, call: Sequence[ClaimedDelivery]) -> bool:
+        """Ask before each call. It is given back if a breaker has opened or a hold begun since its claim."""
+        if is_stopped := self._early_stops.stops(claim, call):
+            self._inbox.append((claim, [Result(row, Outcome.RELEASED, False) for row in call]))
+        return is_stopped
 
     def close(self) -> None:
         """Make the next steps store all that there is."""
@@ -144,7 +164,7 @@ class Completer:
         saved = []
         for pending in list(self._pending.values()):
             while piece := pending.take_piece(math.inf):
-                stored = self._store(pending, piece, LockWait(_LOCK_SECONDS, is_last=True))
+                stored = self._store(pending, piece, LockWait())
                 saved += [result for part in stored.values() for result in part.saved]
                 if _all_locked(piece, stored):
                     if all(claim.age() >= claim.lease.seconds for claim in piece):
@@ -186,7 +206,7 @@ class Completer:
 
     def _take_turn(self, pending: PendingResults, piece: Piece) -> None:
         started = self._clock()
-        lock_wait = LockWait(_LOCK_STEP_SECONDS, is_last=started - pending.locked_out_since > _LOCK_SECONDS)
+        lock_wait = LockWait(_LOCK_STEP_SECONDS, so_far=max(started - pending.locked_out_since, 0))
         subscriber = next(iter(piece)).subscriber
         try:
             stored = self._store(pending, piece, lock_wait)
@@ -225,8 +245,14 @@ class Completer:
             raise
         pending.put_back({claim: part.locked for claim, part in stored.items()})
         pending.note_stored()
+        first = next(iter(piece))
+        changes, stopped = stored[first].recorded or ((), ())
+        self._early_stops.stored(first, chain.from_iterable(piece.values()), stopped)
         for claim, part in stored.items():
             self._complete(self._held[claim], part)
+        for change in changes:
+            change.log()
+            self._announce_change(first.subscriber, change)
         return stored
 
     def _complete(self, held: HeldClaim, stored: Stored) -> None:

@@ -1,5 +1,6 @@
 """What came of an attempt. Deciding it writes nothing; the completer stores it as a separate step."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 
@@ -7,7 +8,7 @@ import msgspec
 
 from django_domain_events.backends.errors import lost_a_conflict, waited_for_lock
 from django_domain_events.backends.rows import ClaimedDelivery
-from django_domain_events.declarations.subscribers.retry import RetryLater
+from django_domain_events.declarations.subscribers.retry import BackOff, RetryLater
 from django_domain_events.exceptions import Discard, EventChainTooDeep, GiveUp, HandlerTimeout
 from django_domain_events.failures import Failure, Stack, describe_error, message_of
 from django_domain_events.handling.excuses import Trouble, use_excuse
@@ -53,6 +54,14 @@ class Result:
     routing: Routing | None = None
     # For the log: the trouble with the database for which it has used no attempt.
     excuse: str = ""
+    # For the first result of a call whose failure breakers count: the ids of all its deliveries.
+    failed_call: Sequence[int] = ()
+    # What its BackOff has asked for.
+    hold_seconds: float = 0.0
+    # Where there is a breaker: when it reached the completer, in epoch seconds.
+    ended_at: float = 0.0
+    # It may change a breaker or a hold, so it does not wait for the rest of its claim.
+    is_urgent: bool = False
 
 
 def outcome_for_error(
@@ -63,9 +72,26 @@ def outcome_for_error(
     stack: Stack | None = None,
 ) -> list[Result]:
     """The results of a call that raised."""
+    results = _decide(claim, deliveries, error, seconds, stack)
+    if isinstance(error, BackOff):
+        results[0].hold_seconds = error.seconds
+    elif claim.policy.has_breaker and _counts_for_breakers(claim, error):
+        results[0].failed_call = [row.id for row in deliveries]
+    return results
+
+
+def _counts_for_breakers(claim: Claim, error: BaseException) -> bool:
+    """An error that blames the event or our own database says nothing about what the handler calls."""
+    chosen = (RetryLater, Discard, GiveUp, EventChainTooDeep, *claim.subscriber.retry.give_up_on)
+    return not (isinstance(error, chosen) or _is_contention(claim, error))
+
+
+def _decide(
+    claim: Claim, deliveries: list[ClaimedDelivery], error: BaseException, seconds: float, stack: Stack | None
+) -> list[Result]:
     if isinstance(error, RetryLater):
         return _postponed(claim, deliveries, error, error.seconds, seconds)
-    if waited_for_lock(error) or (claim.subscriber.atomic and _only_conflicted(error)):
+    if _is_contention(claim, error):
         return _postponed(claim, deliveries, error, _CONFLICT_RETRY_SECONDS, seconds)
     if len(deliveries) > 1:
         # Halve the batch until the event at fault is alone. No delivery uses an attempt on the way.
@@ -107,8 +133,11 @@ def outcome_for_trouble(
     return results
 
 
-def _only_conflicted(error: BaseException) -> bool:
-    return lost_a_conflict(error) and not isinstance(error, Discard | GiveUp | HandlerTimeout)
+def _is_contention(claim: Claim, error: BaseException) -> bool:
+    if waited_for_lock(error):
+        return True
+    is_chosen = isinstance(error, Discard | GiveUp | HandlerTimeout)
+    return claim.subscriber.atomic and lost_a_conflict(error) and not is_chosen
 
 
 def _postponed(
@@ -140,4 +169,4 @@ def _describe_for_all(deliveries: list[ClaimedDelivery], error: BaseException) -
 
 def _age(claim: Claim, delivery: ClaimedDelivery) -> float:
     since = delivery.retrying_since
-    return (claim.now() - since).total_seconds() if since else 0.0
+    return (claim.now() - since).total_seconds() - claim.open_seconds.get(delivery.id, 0) if since else 0.0

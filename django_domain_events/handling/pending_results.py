@@ -64,7 +64,9 @@ class HeldClaim:
         self.size += (added := size_of(results))
         # Another thread may be waiting to run a released delivery.
         released = Outcome.RELEASED
-        self._is_urgent |= any(r.seconds > _QUICK_SECONDS or r.outcome is released for r in results)
+        self._is_urgent |= any(
+            r.seconds > _QUICK_SECONDS or r.outcome is released or r.is_urgent for r in results
+        )
         return added
 
     def forget(self, results: Sequence[Result]) -> int:

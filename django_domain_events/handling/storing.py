@@ -4,6 +4,7 @@ Every write is conditional on the claim's token, so it is safe to try again.
 """
 
 import logging
+import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
@@ -17,16 +18,23 @@ from django_domain_events.exceptions import HandlerTimeout
 from django_domain_events.failures import SUMMARY_LIMIT, describe_error
 from django_domain_events.handling.outcomes import Outcome, Result
 from django_domain_events.handling.pending_results import Piece
+from django_domain_events.models.partitions import SHARED_PARTITION
 from django_domain_events.queue import transitions
 from django_domain_events.queue.attempts import NewAttempt, keep_attempts
+from django_domain_events.queue.breakers.counting import Ending
+from django_domain_events.queue.breakers.recording import Recorded, are_healthy, record
 from django_domain_events.queue.claims import Claim
-from django_domain_events.queue.locks import try_lock_subscriber
+from django_domain_events.queue.locks import SubscriberLock, try_lock_subscriber
 from django_domain_events.queue.plan import plan_delivery
 from django_domain_events.queue.policy import DeliveryPolicy
 from django_domain_events.queue.transitions import FailedCall
 from django_domain_events.text import in_ascii, one_line
 
 logger = logging.getLogger("django_domain_events")
+
+# How long results wait for their subscriber's lock, before they are stored without it. A chore finds the
+# successor that this may strand, but nothing makes up for what a breaker or a hold has missed.
+_ORDER_LOCK_SECONDS, _BREAKER_LOCK_SECONDS = 0.25, 5
 
 
 class RefusedTogether(Exception):
@@ -38,10 +46,10 @@ class SubscriberLocked(Exception):
 
 
 class LockWait(NamedTuple):
-    """How long to wait for an ordered subscriber's lock, and whether to go on without it then."""
+    """The longest that one try may wait for the subscriber's lock, and how long earlier tries have."""
 
-    seconds: float
-    is_last: bool
+    seconds: float = math.inf
+    so_far: float = 0
 
 
 class Stored(NamedTuple):
@@ -52,6 +60,8 @@ class Stored(NamedTuple):
     lost: list[Result]
     # The database refuses these in every form. Their leases are left to run out.
     refused: Sequence[Result] = ()
+    # What the whole piece has done to breakers and holds.
+    recorded: Recorded | None = None
 
 
 def store(piece: Piece, lock_wait: LockWait) -> dict[Claim, Stored]:
@@ -92,19 +102,55 @@ def _store_together(piece: Piece, lock_wait: LockWait) -> dict[Claim, Stored]:
     ordered = [r.delivery.id for r in results if r.delivery.key or r.delivery.position is not None]
     only_successes = all(result.outcome is Outcome.SUCCEEDED for result in results)
     is_one_step = only_successes and not ordered and (len(piece) == 1 or all(r.committed for r in results))
-    with nullcontext() if is_one_step else db.writing():
-        # A claim could block a successor just after this has looked for one. The lock prevents that. If its
-        # holder is too slow, the search for stranded deliveries finds that successor.
-        if policy.keeps_order and not is_one_step:
-            lock = try_lock_subscriber(db, policy.subscriber.names, lock_wait.seconds)
-            if not (lock or lock_wait.is_last):
-                raise SubscriberLocked
+    counts = (policy.has_breaker or not only_successes) and _may_change_breakers(db, policy, results)
+    with nullcontext() if is_one_step and not counts else db.writing():
+        lock = None
+        if counts:
+            lock = _lock(db, policy, lock_wait, _BREAKER_LOCK_SECONDS)
+        elif policy.keeps_order and not is_one_step:
+            # A claim could block a successor just after this has looked for one. The lock prevents that.
+            _lock(db, policy, lock_wait, _ORDER_LOCK_SECONDS)
         saved = {claim: _save_successes(claim, results) for claim, results in piece.items()}
         cancelled = [] if only_successes else _save_others(db, policy, piece, saved)
         transitions.unblock_successors(db, ordered)
+        recorded = record(lock, policy, _endings(piece, saved, set(cancelled))) if lock else None
     for result in cancelled:
         result.outcome = Outcome.DISCARDED
-    return _sort_out(db, piece, saved)
+    stored = _sort_out(db, piece, saved)
+    return {claim: part._replace(recorded=recorded) for claim, part in stored.items()} if recorded else stored
+
+
+def _lock(db: Backend, policy: DeliveryPolicy, wait: LockWait, longest: float) -> SubscriberLock | None:
+    """None once the results have waited for `longest`. Raises SubscriberLocked if they should try again."""
+    lock = try_lock_subscriber(db, policy.subscriber.names, min(wait.seconds, longest))
+    if lock is None and wait.so_far + wait.seconds < longest:
+        raise SubscriberLocked
+    return lock
+
+
+def _may_change_breakers(db: Backend, policy: DeliveryPolicy, results: Sequence[Result]) -> bool:
+    if any(result.failed_call or result.hold_seconds for result in results):
+        return True
+    keys = {result.delivery.partition_key or SHARED_PARTITION for result in results}
+    return policy.has_breaker and not are_healthy(db, policy, list(keys))
+
+
+def _endings(piece: Piece, saved: Mapping[Claim, set[int]], cancelled: set[Result]) -> list[Ending]:
+    return [
+        Ending(
+            result.delivery.id,
+            result.delivery.partition_key or SHARED_PARTITION,
+            # An erase cancels running deliveries, and the text that it has removed must not come back.
+            None if result in cancelled else result.delivery.partition_text,
+            result.ended_at,
+            result.outcome is Outcome.SUCCEEDED,
+            result.failed_call,
+            result.hold_seconds,
+        )
+        for claim, results in piece.items()
+        for result in results
+        if result.delivery.id in saved[claim]
+    ]
 
 
 def _sort_out(db: Backend, piece: Piece, saved: Mapping[Claim, set[int]]) -> dict[Claim, Stored]:

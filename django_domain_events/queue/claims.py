@@ -12,10 +12,10 @@ from django_domain_events.declarations.subscribers.subscriber import Subscriber
 from django_domain_events.queue import messages, transitions
 from django_domain_events.queue.admission import admit_due
 from django_domain_events.queue.batching import into_calls, with_followers
+from django_domain_events.queue.breakers.ages import seconds_open
 from django_domain_events.queue.gates.base import ClaimTransaction, Preparation, combined_capacity
 from django_domain_events.queue.gates.partition_limits import start_enqueued
-from django_domain_events.queue.gates.pause import is_paused
-from django_domain_events.queue.locks import lock_subscriber, try_lock_subscriber
+from django_domain_events.queue.locks import lock_subscriber, read_states, try_lock_subscriber
 from django_domain_events.queue.messages import TaskMessage
 from django_domain_events.queue.partitions.call_times import CallTimes
 from django_domain_events.queue.policy import DeliveryPolicy
@@ -53,6 +53,8 @@ class Claim:
     counts_starts: bool = False
     #: Set by a dispatcher that needs the runner to time each call.
     call_times: CallTimes | None = None
+    #: By delivery: for how much of its age a breaker was open. `max_age` leaves that out.
+    open_seconds: dict[int, float] = field(default_factory=dict)
     #: `claimed_at`, by `clock`.
     started: float = field(init=False)
     #: The bytes of its events' data and metadata.
@@ -95,27 +97,37 @@ def claim_enqueued(db: Backend, policy: DeliveryPolicy, message: TaskMessage, le
     names = policy.subscriber.names
     with db.writing():
         lock = lock_subscriber(db, names) if policy.counts_starts else None
-        empty = Claim(db, policy, lease, lock.now if lock else db.now(), [])
+        now = lock.now if lock else db.now()
+        empty = Claim(db, policy, lease, now, [])
         partitions = transitions.lock_with_partitions(messages.enqueued_deliveries(db, message))
         if not (ids := list(partitions)):
             return empty
         key = partitions[ids[0]]
         # A deploy may have removed `batch` since the message was sent. The handler would get only one event.
-        may_start = len(ids) <= policy.batch_size and not is_paused(db, names)
-        if not (may_start and (key is None or start_enqueued(db, names, policy.partition_limits, key, lock))):
+        may_start = len(ids) <= policy.batch_size and _still_allowed(db, policy, ids, now)
+        if may_start and key is not None:
+            may_start = start_enqueued(db, names, policy.partition_limits, key, ids, now, lock)
+        if not may_start:
             transitions.release(db, ids)
             return empty
         if lock:
             for gate in policy.gates:
                 gate.started(lock, 1)
             lock.save_usage()
-        until = empty.claimed_at + timedelta(seconds=lease.seconds)
+        until = now + timedelta(seconds=lease.seconds)
         # No supervisor sees a crash here, so a start counts as one in advance. That of a batch does not,
         # since nothing would say which delivery was to blame.
         transitions.dequeue(db, ids, lease.token, until, count_start=len(ids) == 1)
-        return replace(
-            empty, calls=[sorted(db.load(ids), key=lambda row: message.delivery_ids.index(row.id))]
-        )
+        call = sorted(db.load(ids), key=lambda row: message.delivery_ids.index(row.id))
+        return replace(empty, calls=[call], open_seconds=seconds_open(db, policy, [call], now))
+
+
+def _still_allowed(db: Backend, policy: DeliveryPolicy, ids: list[int], now: datetime) -> bool:
+    if not (states := read_states(db, policy.subscriber.names)):
+        return True
+    # A pause under any of a subscriber's names holds for all of them.
+    states[0].paused = any(state.paused for state in states)
+    return all(gate.still_allows(states[0], ids, now) for gate in policy.gates)
 
 
 def _claim_longest_due(
@@ -152,7 +164,10 @@ def _claim_through_gates(
 
     capacity = combined_capacity(tx.gates, tx)
     if not (allowed := int(min(request.calls, capacity.calls))):
-        return Claim(db, policy, lease, tx.now, [], clock, capacity.opens_in)
+        # Polls report such a wait, and also its early end.
+        wait = None if capacity.may_open_early else capacity.opens_in
+        return Claim(db, policy, lease, tx.now, [], clock, wait)
+    tx.is_probe = capacity.is_probe
 
     admitted, set_aside, preparation, has_read_all = admit_due(tx, allowed, size)
     batches = into_calls(admitted, size)
@@ -165,6 +180,7 @@ def _claim_through_gates(
 
     claim = Claim(db, policy, lease, tx.now, started, clock, preparation=preparation)
     claim.has_partitions, claim.counts_starts = tx.has_partitions, tx.counts_starts
+    claim.open_seconds = seconds_open(db, policy, started, tx.now)
     if not preparation:
         has_more = gates_have_more or fitting != calls or (set_aside > 0 and not has_read_all)
         claim.was_cut_short = has_more and len(started) < request.calls

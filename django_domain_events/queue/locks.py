@@ -64,6 +64,11 @@ def try_lock_subscriber(db: Backend, names: Sequence[str], seconds: float) -> Su
     return SubscriberLock(db, rows)
 
 
+def read_states(db: Backend, names: Sequence[str]) -> list[SubscriberState]:
+    """Without the lock. The row with the current usage comes first."""
+    return sorted(_states(db, names), key=lambda row: -row.revision)
+
+
 def _states(db: Backend, names: Sequence[str]) -> QuerySet[SubscriberState]:
     # Sorted, so that everyone locks them in the same order.
     return SubscriberState.objects.using(db.alias).filter(name__in=names).order_by("name")

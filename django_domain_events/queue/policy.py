@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cache, lru_cache, partial
 from typing import Any
 
+from django_domain_events.declarations.subscribers.breakers import CircuitBreaker
 from django_domain_events.declarations.subscribers.envelope import MakeEnvelope
 from django_domain_events.declarations.subscribers.fingerprints import key_fingerprint
 from django_domain_events.declarations.subscribers.key_names import key_name
@@ -15,8 +16,10 @@ from django_domain_events.declarations.subscribers.partitions import Partition
 from django_domain_events.declarations.subscribers.rates import read_rate
 from django_domain_events.declarations.subscribers.subscriber import Subscriber
 from django_domain_events.queue.gates.base import Gate
+from django_domain_events.queue.gates.breaker import BreakerGate
 from django_domain_events.queue.gates.concurrency import ConcurrencyGate
 from django_domain_events.queue.gates.dedupe import DedupeGate
+from django_domain_events.queue.gates.hold import HoldGate
 from django_domain_events.queue.gates.keys import KeyGate
 from django_domain_events.queue.gates.ordering import OrderingGate
 from django_domain_events.queue.gates.partition_limits import LimitGates
@@ -46,6 +49,10 @@ class DeliveryPolicy:
     #: Each tenant's deliveries are a partition.
     partitions_by_tenant: bool
     partition_limits: LimitGates
+    #: The breaker of the whole subscriber, that of each partition, and whether it has either.
+    own_breaker: CircuitBreaker | None
+    partition_breaker: CircuitBreaker | None
+    has_breaker: bool
     #: The most deliveries in one call.
     batch_size: int
     #: Its claims take the subscriber's lock and ask the gates.
@@ -95,6 +102,7 @@ def partition_and_breaker_limits(subscriber: Subscriber) -> list[str]:
 @cache
 def _compile(subscriber: Subscriber, remote: bool) -> DeliveryPolicy:
     gates = tuple(_gates(subscriber, remote))
+    partition_breaker = subscriber.partition.breaker if subscriber.partition else None
     return DeliveryPolicy(
         subscriber=subscriber,
         remote=remote,
@@ -104,6 +112,9 @@ def _compile(subscriber: Subscriber, remote: bool) -> DeliveryPolicy:
         partition_of=subscriber.key_of if subscriber.partition_by else None,
         partitions_by_tenant=subscriber.partition is not None and subscriber.partition_by is None,
         partition_limits=next(gate.limits for gate in gates if isinstance(gate, PartitionGate)),
+        own_breaker=subscriber.breaker,
+        partition_breaker=partition_breaker,
+        has_breaker=bool(subscriber.breaker or partition_breaker),
         batch_size=subscriber.group_size if subscriber.batch else 1,
         needs_lock=any(gate.needs_lock for gate in gates),
         keeps_order=subscriber.ordered_by is not None,
@@ -118,6 +129,7 @@ def _compile(subscriber: Subscriber, remote: bool) -> DeliveryPolicy:
 
 def _gates(subscriber: Subscriber, remote: bool) -> Iterator[Gate]:
     yield PauseGate()
+    yield HoldGate()
     if subscriber.concurrency or remote:
         yield ConcurrencyGate(subscriber.concurrency or MOST_REMOTE_CALLS)
     if subscriber.rate:
@@ -128,6 +140,8 @@ def _gates(subscriber: Subscriber, remote: bool) -> Iterator[Gate]:
     yield PartitionGate(
         LimitGates(has_limits, build, key_fingerprint(repr((declared.rate, declared.breaker))))
     )
+    if subscriber.breaker:
+        yield BreakerGate()
     if subscriber.sequential:
         yield SequenceGate()
     if key := subscriber.ordered_by or subscriber.dedupe_by:
@@ -146,10 +160,12 @@ def _partition_gates(
     """The gates of one partition. The limits that an operator has set replace the declared ones."""
     concurrency = own_concurrency or declared.concurrency
     rate = read_rate(own_rate, "rate") if own_rate else declared.rate
-    gates: list[Gate] = [PauseGate()]
+    gates: list[Gate] = [PauseGate(), HoldGate()]
     # A rate must know the calls in a remote runner's queue, which only the slots list.
     if concurrency or (rate and remote):
         gates.append(ConcurrencyGate(concurrency or MOST_REMOTE_CALLS))
     if rate:
         gates.append(RateGate(rate))
+    if declared.breaker:
+        gates.append(BreakerGate())
     return gates

@@ -1,10 +1,13 @@
 """Asks when each subscriber next has work, in one statement."""
 
+import math
 from collections.abc import Collection
 from typing import NamedTuple
 
 from django_domain_events.backends.base import Backend
+from django_domain_events.backends.rows import NextDue
 from django_domain_events.declarations.subscribers.subscriber import Subscriber
+from django_domain_events.queue.policy import policy_for
 
 
 class DueWork(NamedTuple):
@@ -23,12 +26,21 @@ def poll(db: Backend, subscribers: Collection[Subscriber]) -> dict[Subscriber, D
     for subscriber in subscribers:
         own = [rows[name] for name in subscriber.names]
         work = found[subscriber] = DueWork(any(row.paused for row in own), {}, {}, {})
+        least = _seconds_held(subscriber, own)
         for row in () if work.paused else own:
             if row.due_in is not None:
-                work.regular[row.name] = row.due_in
+                work.regular[row.name] = max(row.due_in, least)
             if (due_in := 0 if row.has_turns else row.wakeup_in) is not None:
+                due_in = max(due_in, least)
                 work.in_partitions[row.name] = due_in
                 work.regular[row.name] = min(due_in, work.regular.get(row.name, due_in))
             if row.suspect_due_in is not None:
-                work.suspects[row.name] = row.suspect_due_in
+                work.suspects[row.name] = max(row.suspect_due_in, least)
     return found
+
+
+def _seconds_held(subscriber: Subscriber, rows: list[NextDue]) -> float:
+    """Nothing is due before a `BackOff` or a cooldown ends. A breaker that is not declared is ignored."""
+    ends = [row.hold_ends_in for row in rows]
+    ends += [row.probe_in for row in rows if row.probe_in and policy_for(subscriber).own_breaker]
+    return max((end for end in ends if end and end > 0), default=-math.inf)

@@ -200,6 +200,9 @@ class EventLoopRunner(Runner):
     async def _run(
         self, claim: Claim, call: list[ClaimedDelivery], completer: Completer, on_slot_freed: OnSlotFreed
     ) -> None:
+        if completer.release_if_stopped(claim, call):
+            on_slot_freed(FreedSlot(claim, 0, 0))
+            return
         started = claim.clock()
         watch = _TaskWatch(self._watchdog, self)
         _current_watch.set(watch)

@@ -55,6 +55,8 @@ class InlineRunner(Runner):
     def submit(self, claim: Claim, completer: Completer, on_slot_freed: OnSlotFreed) -> None:
         completer.hold(claim)
         for call in claim.calls:
+            if completer.release_if_stopped(claim, call):
+                continue
             attempt = Attempt(claim, call)
             try:
                 completer.add(claim, run_here(attempt))

@@ -115,6 +115,8 @@ class _HandlerThread:
                 call = job.unstarted.popleft()
             except IndexError:
                 break
+            if job.completer.release_if_stopped(claim, call):
+                continue
             job.calls_run += 1
             attempt = Attempt(claim, call)
             if claim.call_times:

@@ -14,11 +14,11 @@ from django_domain_events.durations import ONE_YEAR, After, Duration, describe, 
 ErrorClasses: TypeAlias = type[BaseException] | Iterable[type[BaseException]]
 
 
-class _Default(str):
+class Default(str):
     """Marks a default, to tell an argument that was left out from one that was given the same value."""
 
 
-_DEFAULT_MAX_DELAY = _Default("6 minutes")
+_DEFAULT_MAX_DELAY = Default("6 minutes")
 # If a project seeded the `random` module's shared generator, every worker would retry in step. So use one
 # that cannot be seeded.
 _random = random.SystemRandom()
@@ -124,6 +124,13 @@ class RetryLater(Exception):
 
     def __str__(self) -> str:
         return f"retry in {describe(self.seconds)}"
+
+
+class BackOff(RetryLater):
+    """A RetryLater that also holds the delivery's partition until then, or its subscriber if it has none."""
+
+    def __str__(self) -> str:
+        return f"back off for {describe(self.seconds)}"
 
 
 def _read_number(value: object, what: str, lowest: int, highest: int) -> float:

@@ -24,6 +24,7 @@ from django_domain_events.manager.service import Service
 from django_domain_events.manager.status_file import Running, Stuck
 from django_domain_events.models.bookkeeping import ManagerRecord
 from django_domain_events.queue import leases, transitions
+from django_domain_events.queue.breakers.ages import seconds_open
 from django_domain_events.queue.claims import Claim
 from django_domain_events.queue.policy import policy_for
 
@@ -181,4 +182,6 @@ def _attempt_of(
     db: Backend, subscriber: Subscriber, token: int, deliveries: list[ClaimedDelivery]
 ) -> Attempt:
     """The dead worker's attempt, under its token. Its lease has no time left to wait for locked rows."""
-    return Attempt(Claim(db, policy_for(subscriber), Lease(token, 0), db.now(), [deliveries]), deliveries)
+    claim = Claim(db, policy_for(subscriber), Lease(token, 0), db.now(), [deliveries])
+    claim.open_seconds = seconds_open(db, claim.policy, claim.calls, claim.claimed_at)
+    return Attempt(claim, deliveries)

@@ -1,6 +1,6 @@
-"""Sends `delivery_failed` from threads of its own, so that a slow receiver delays no result and no renewal.
+"""Sends the completer's signals from threads of its own, so that a slow receiver delays no result or renewal.
 
-Each subscriber's failures are announced in order, one at a time, and subscribers take turns.
+Each subscriber's failures and breaker changes are announced in order, one at a time. Subscribers take turns.
 """
 
 import threading
@@ -8,6 +8,7 @@ import time
 from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 
 from django_domain_events.backends.drivers import disconnect_all
 from django_domain_events.declarations.subscribers.subscriber import Subscriber
@@ -15,6 +16,7 @@ from django_domain_events.exceptions import HandlerTimeout
 from django_domain_events.handling import reporting
 from django_domain_events.handling.completer import announce_here
 from django_domain_events.handling.outcomes import Result
+from django_domain_events.queue.breakers.changes import BreakerChange
 from django_domain_events.queue.claims import Claim, Clock
 
 _MOST_THREADS = 4
@@ -22,12 +24,14 @@ _MOST_THREADS = 4
 _MOST_WAITING, _MOST_CLAIM_BYTES = 50, 2 * 1024 * 1024
 # A slow receiver slows its subscriber down. One that has hung for this long must not stop it for good.
 _HUNG_SECONDS = 10
+_MOST_CHANGES = 10_000
 
 
 @dataclass(slots=True)
 class _Queue:
     progress_at: float
     failures: deque[tuple[Claim, Result]] = field(default_factory=deque)
+    changes: deque[BreakerChange] = field(default_factory=deque)
 
     def has_room_for(self, claim: Claim) -> bool:
         claims = {claim for claim, _ in self.failures}
@@ -48,9 +52,7 @@ class Announcer:
     def announce(self, claim: Claim, result: Result) -> bool:
         """Never blocks. False if there is no room for this failure yet."""
         with self._lock:
-            if (queue := self._queues.get(claim.subscriber)) is None:
-                queue = self._queues[claim.subscriber] = _Queue(self._clock())
-                self._turns.append(claim.subscriber)
+            queue = self._queue_of(claim.subscriber)
             if queue.has_room_for(claim):
                 queue.failures.append((claim, result))
                 self._add_thread_if_needed()
@@ -63,8 +65,25 @@ class Announcer:
         )
         return True
 
+    def announce_change(self, subscriber: Subscriber, change: BreakerChange) -> None:
+        """Never blocks."""
+        with self._lock:
+            if len(changes := self._queue_of(subscriber).changes) < _MOST_CHANGES:
+                changes.append(change)
+                self._add_thread_if_needed()
+                return
+        reporting.warn_rarely(
+            f"Receivers are too slow, so some breakers of {subscriber.name} send no signal."
+        )
+
     def is_idle(self) -> bool:
         return not self._queues
+
+    def _queue_of(self, subscriber: Subscriber) -> _Queue:
+        if subscriber not in self._queues:
+            self._queues[subscriber] = _Queue(self._clock())
+            self._turns.append(subscriber)
+        return self._queues[subscriber]
 
     def _add_thread_if_needed(self) -> None:
         if self._threads < min(len(self._queues), _MOST_THREADS):
@@ -85,14 +104,15 @@ class Announcer:
                 return False
             subscriber = self._turns.popleft()
             queue = self._queues[subscriber]
-            claim, result = queue.failures[0]
+            waiting = queue.changes or queue.failures
+            send = queue.changes[0].send if queue.changes else partial(announce_here, *queue.failures[0])
         # The one error of a receiver's that is passed on, since it is usually meant for a handler's runner.
         with suppress(HandlerTimeout):
-            announce_here(claim, result)
+            send()
         with self._lock:
-            queue.failures.popleft()
+            waiting.popleft()
             queue.progress_at = self._clock()
-            if queue.failures:
+            if queue.failures or queue.changes:
                 self._turns.append(subscriber)
             else:
                 del self._queues[subscriber]

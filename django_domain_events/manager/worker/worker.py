@@ -71,7 +71,9 @@ class Worker:
         self._watchdog = Watchdog(StatusFileMonitor(self._status, self._served))
         self._runners = _make_runners(db, spec, self._served, self._watchdog)
         self._announcer = Announcer()
-        completer = self._completer = Completer(db, announce=self._announcer.announce)
+        completer = self._completer = Completer(
+            db, announce=self._announcer.announce, announce_change=self._announcer.announce_change
+        )
         dispatcher = self._dispatcher = Dispatcher(db, spec, self._runners, completer, self._status, outages)
 
         self._completing = Service("completer", db, outages, completer.step, completer.wakeup)

@@ -20,20 +20,15 @@ class CountedFailure(msgspec.Struct, array_like=True):
     ended_at: float
 
 
-class Probe(msgspec.Struct, array_like=True):
-    id: int
-    claimed_at: float
-
-
 class BreakerState(msgspec.Struct, omit_defaults=True):
     """The column `breaker_state`. Times are epoch seconds."""
 
     #: While it is closed: the failures since the last success. No delivery is in two of them.
     failed: list[CountedFailure] = []
-    #: While it is open: since when, the length of the present cooldown, and the latest probe after that.
+    #: While it is open: since when, the length of the present cooldown, and its latest probe's delivery.
     opened_at: float = 0
     cooldown: float = 0
-    probe: Probe | None = None
+    probe_id: int | None = None
     #: The start and the end of each earlier time that it was open. `max_age` leaves these out.
     periods: list[tuple[float, float]] = []
 
@@ -72,7 +67,12 @@ def describe_breaker(state: LimitState, now: datetime) -> OpenBreaker | None:
 
 def seconds_held(state: LimitState, now: datetime) -> float:
     """What is left of the hold that a `BackOff` has asked for."""
-    return max((as_utc(state.held_until) - now).total_seconds(), 0) if state.held_until else 0
+    return _seconds_until(state.held_until, now)
+
+
+def seconds_to_probe(state: LimitState, now: datetime) -> float:
+    """What is left of an open breaker's cooldown."""
+    return _seconds_until(state.breaker_open_until, now)
 
 
 def open_periods(state: LimitState, now: datetime) -> list[tuple[float, float]]:
@@ -89,3 +89,7 @@ def close_breaker(usage: Usage) -> None:
         (first_start, first_end), (start, end), *later = periods
         periods = [(start - (first_end - first_start), end), *later]
     usage.set_usage(breaker_open_until=None, breaker_state=BreakerState(periods=periods).as_json())
+
+
+def _seconds_until(moment: datetime | None, now: datetime) -> float:
+    return max((as_utc(moment) - now).total_seconds(), 0) if moment else 0

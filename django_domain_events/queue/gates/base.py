@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable, Sequence
+from datetime import datetime
 from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
+from django_domain_events.backends.base import Backend
 from django_domain_events.backends.rows import Candidate, ClaimRequest, NewDelivery
-from django_domain_events.models.bookkeeping import SubscriberState
+from django_domain_events.models.bookkeeping import LimitState, SubscriberState
 from django_domain_events.queue.locks import SubscriberLock
 from django_domain_events.queue.order import OrderedRow
 from django_domain_events.queue.slots import Slot, occupied_slots
@@ -26,8 +28,8 @@ class LimitScope:
     #: The calls that are under way in it.
     slots: list[Slot]
 
-    def __init__(self, usage: Usage, request: ClaimRequest, *, remote: bool) -> None:
-        self.usage, self.request, self.remote = usage, request, remote
+    def __init__(self, db: Backend, usage: Usage, request: ClaimRequest, *, remote: bool) -> None:
+        self.db, self.usage, self.request, self.remote = db, usage, request, remote
         self.state, self.now = usage.state, usage.now
 
 
@@ -37,12 +39,14 @@ class ClaimTransaction(LimitScope):
     def __init__(
         self, lock: SubscriberLock, request: ClaimRequest, gates: Sequence["Gate"], *, remote: bool
     ) -> None:
-        super().__init__(lock, request, remote=remote)
-        self.lock, self.db, self.names = lock, lock.db, lock.names
+        super().__init__(lock.db, lock, request, remote=remote)
+        self.lock, self.names = lock, lock.names
         #: The rows are now the newest due ones, and the gates have not seen all those before them.
         self.is_overtaking = False
         #: The rows come from partitions, and so not in one order of time.
         self.has_partitions = False
+        #: It is for one call, which is the probe of the subscriber's breaker.
+        self.is_probe = False
         #: A gate has counted this claim's calls as started.
         self.counts_starts = any(gate.counts_starts for gate in gates)
         self.gates = [gate.for_claim(self) for gate in gates]
@@ -56,6 +60,10 @@ class Capacity(NamedTuple):
     calls: float = math.inf
     #: With no calls: the seconds until there will be one, if the gate can tell.
     opens_in: float | None = None
+    #: A result or `resume` may end that wait sooner.
+    may_open_early: bool = False
+    #: The one call is a breaker's probe.
+    is_probe: bool = False
 
 
 class Admission(NamedTuple):
@@ -117,6 +125,10 @@ class Gate:
     def claimed(self, scope: LimitScope, calls: Sequence[Sequence[int]]) -> None:
         """These calls, each a list of delivery ids, have been claimed."""
 
+    def still_allows(self, state: LimitState, ids: Sequence[int], now: datetime) -> bool:
+        """On a remote runner: whether the call of these deliveries may start, when its message arrives."""
+        return True
+
     def started(self, usage: Usage, calls: int) -> None:
         """That many calls start now: at the claim, or on a remote runner when their message arrives."""
 
@@ -139,5 +151,10 @@ class Gate:
 def combined_capacity(gates: Sequence[Gate], scope: LimitScope) -> Capacity:
     """What all of these gates allow."""
     capacities = [gate.capacity(scope) for gate in gates]
-    opens_in = max((each.opens_in for each in capacities if each.opens_in), default=None)
-    return Capacity(min(each.calls for each in capacities), opens_in)
+    last_to_open = max(capacities, key=lambda each: each.opens_in or 0)
+    return Capacity(
+        min(each.calls for each in capacities),
+        last_to_open.opens_in or None,
+        last_to_open.may_open_early,
+        any(each.is_probe for each in capacities),
+    )

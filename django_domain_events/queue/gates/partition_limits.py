@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from datetime import timedelta
+from datetime import datetime, timedelta
 from typing import NamedTuple
 
 from django_domain_events.backends.base import Backend
@@ -47,6 +47,8 @@ class PartitionLimits:
         self.allowed: dict[int, float] = {}
         #: Those that need no asking again until a wake-up, with the seconds until it. None while paused.
         self.held: dict[int, float | None] = {}
+        #: Those whose one call would be their breaker's probe.
+        self.probing: set[int] = set()
 
     def load(self, keys: Sequence[int]) -> None:
         tx, new = self._tx, [key for key in keys if key not in self.allowed]
@@ -61,10 +63,12 @@ class PartitionLimits:
             tx.lock, [each.state for each in usages.values()], tx.request, remote=tx.remote
         )
         for (key, usage), own_slots in zip(usages.items(), slots, strict=True):
-            scope = self._scopes[key] = _Scope(usage, tx.request, remote=tx.remote)
+            scope = self._scopes[key] = _Scope(tx.db, usage, tx.request, remote=tx.remote)
             scope.slots = own_slots
             capacity = combined_capacity(self._gates.of(usage.state), scope)
             self.allowed[key] = capacity.calls
+            if capacity.is_probe:
+                self.probing.add(key)
             if usage.state.paused:
                 self.held[key] = None
             elif not capacity.calls and capacity.opens_in is not None:
@@ -98,12 +102,18 @@ class PartitionLimits:
 
 
 def start_enqueued(
-    db: Backend, names: Sequence[str], gates: LimitGates, key: int, lock: SubscriberLock | None
+    db: Backend,
+    names: Sequence[str],
+    gates: LimitGates,
+    key: int,
+    ids: Sequence[int],
+    now: datetime,
+    lock: SubscriberLock | None,
 ) -> bool:
     """In a remote worker: count one call of this partition as started. False if it may not start now."""
     if (state := load_states(db, names, [key]).get(key)) is None:
         return True
-    if state.paused:
+    if not all(gate.still_allows(state, ids, now) for gate in gates.of(state)):
         return False
     if not any(gate.counts_starts for gate in gates.of(state)):
         return True

@@ -8,6 +8,7 @@ from django_domain_events.backends.rows import Candidate, PartitionUse, Wakeup
 from django_domain_events.models.delivery import Status
 from django_domain_events.models.partitions import SHARED_PARTITION
 from django_domain_events.queue import transitions
+from django_domain_events.queue.breakers.probes import choose_probes_of_partitions
 from django_domain_events.queue.gates.base import MOST_SET_ASIDE, ClaimTransaction, Gate, LimitScope
 from django_domain_events.queue.gates.partition_limits import LimitGates, PartitionLimits
 from django_domain_events.queue.partitions.shares import Contender, Shares, share_slots, share_thread
@@ -46,13 +47,14 @@ class _LimitedClaim(Gate):
     def __init__(self, tx: ClaimTransaction, gates: LimitGates) -> None:
         self._tx, self._has_declared_limits = tx, gates.are_declared
         self._limits = PartitionLimits(tx, gates)
-        # The partition of each delivery that it has supplied.
+        # The partition of the first delivery of each call.
         self._keys: dict[int, int] = {}
         self._claimed: defaultdict[int, list[Sequence[int]]] = defaultdict(list)
 
     def trim(self, tx: ClaimTransaction, calls: list[list[Candidate]]) -> list[list[Candidate]]:
-        if not self._keys:
+        if not tx.has_partitions:
             return calls
+        self._keys = {call[0].id: call[0].partition_key or SHARED_PARTITION for call in calls}
         by_key: defaultdict[int, list[list[Candidate]]] = defaultdict(list)
         for call in calls:
             if len(own := by_key[key := self._keys[call[0].id]]) < self._limits.allowed[key]:
@@ -91,9 +93,10 @@ class _PartitionsClaim(_LimitedClaim):
         queue.join(self._move_into_partitions(due, limit), self._handicap)
         self._limits.load(list(queue.runtimes))
         shares, rows_per_call = self._shares(queue, calls), -(-limit // calls)
-        return self._lock_rows(
+        rows = self._lock_rows(
             {key: n * rows_per_call for key, n in shares.quotas.items()}, shares.calls * rows_per_call
         )
+        return choose_probes_of_partitions(tx, rows, self._limits.probing)
 
     def finish(self, tx: ClaimTransaction) -> bool:
         if (queue := self._queue) is None or not tx.has_partitions:
@@ -144,6 +147,10 @@ class _PartitionsClaim(_LimitedClaim):
             for key in queue.in_order()
             if self._has_room(key)
         ]
+        if self._tx.is_probe:
+            # The breaker chooses among the first rows of several partitions.
+            keys = [each.key for each in contenders[:_SPARE_PARTITIONS]]
+            return Shares(dict.fromkeys(keys, 1), len(keys))
         if self._tx.request.concurrent:
             return share_slots(contenders, calls)
         return share_thread(contenders, calls, may_mix=self._use.may_mix)
@@ -154,7 +161,6 @@ class _PartitionsClaim(_LimitedClaim):
         tx = self._tx
         rows = lock_ready(tx.db, tx.request, quotas, limit, tx.now, from_newest=tx.is_overtaking)
         keys = {row.id: row.partition_key or SHARED_PARTITION for row in rows}
-        self._keys |= keys
         # Unless the limit was reached, every partition was asked. Otherwise those before the last one were.
         unmet = set(keys.values())
         for key in quotas:
@@ -194,13 +200,13 @@ class _SuspectsClaim(_LimitedClaim):
             if row.status != Status.RUNNING
         ]
         keys = {row.id: row.partition_key or SHARED_PARTITION for row in rows}
-        self._keys |= keys
         self._limits.load(list(set(keys.values())))
         # Out of the due index, or the supervisor would keep an isolated worker waiting for them.
         held = {id: key for id, key in keys.items() if key in self._limits.held}
         transitions.enter_partitions(tx.db, list(held))
         tx.db.add_wakeups(Wakeup(tx.request.name, key, tx.now) for key in held.values())
-        return [row for row in rows if self._limits.allowed[keys[row.id]]][:limit]
+        allowed = [row for row in rows if self._limits.allowed[keys[row.id]]]
+        return choose_probes_of_partitions(tx, allowed, self._limits.probing)[:limit]
 
     def finish(self, tx: ClaimTransaction) -> bool:
         self._limits.save()

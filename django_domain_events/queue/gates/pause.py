@@ -1,7 +1,7 @@
 from collections.abc import Sequence
+from datetime import datetime
 
-from django_domain_events.backends.base import Backend
-from django_domain_events.models.bookkeeping import SubscriberState
+from django_domain_events.models.bookkeeping import LimitState
 from django_domain_events.queue.gates.base import Capacity, Gate, LimitScope
 
 
@@ -17,7 +17,5 @@ class PauseGate(Gate):
     def capacity(self, scope: LimitScope) -> Capacity:
         return Capacity(0) if scope.state.paused else Capacity()
 
-
-def is_paused(db: Backend, names: Sequence[str]) -> bool:
-    """A pause under any of a subscriber's names holds for all of them."""
-    return SubscriberState.objects.using(db.alias).filter(name__in=names, paused=True).exists()
+    def still_allows(self, state: LimitState, ids: Sequence[int], now: datetime) -> bool:
+        return not state.paused
