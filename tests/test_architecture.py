@@ -18,7 +18,16 @@ STATE_FIELDS = {
     "sends",
     "suspect",
 }
-HOT_WRITES = {"insert", "claim", "start", "renew", "succeed", "succeed_in_transaction", "update_each"}
+HOT_WRITES = {
+    "insert",
+    "insert_each",
+    "claim",
+    "start",
+    "renew",
+    "succeed",
+    "succeed_in_transaction",
+    "update_each",
+}
 
 
 def files_with(matches):

@@ -43,7 +43,7 @@ T = TypeVar("T")
 IDLE_LIMIT = "DOMAIN_EVENTS_IDLE_LIMIT"
 _STATS_PER_STATEMENT, _MOST_PARAMETERS = 90, 999
 _NO_QUEUE = Turn()
-_COLUMNS = {field.name: str(field.column) for field in Delivery._meta.fields}
+_COLUMNS = {field.attname: str(field.column) for field in Delivery._meta.fields}
 _CANDIDATE_COLUMNS = ", ".join(f"d.{name}" for name in Candidate._fields[:-1])
 _CONTEXT_KEY = f"(SELECT e.context_key FROM {EVENTS} e WHERE e.id = d.event_id)"
 
@@ -226,6 +226,13 @@ class Backend(ABC):
         for chunk in chunks(rows, _MOST_PARAMETERS // len(columns)):
             sql = f"INSERT INTO {table} ({', '.join(columns)}) VALUES {', '.join([marks] * len(chunk))}"
             self.execute(sql, [value for row in chunk for value in row])
+
+    def insert_each(self, deliveries: Sequence[Mapping[str, Any]]) -> None:
+        """Add deliveries that all give the same fields. Model instances would take several times as long."""
+        if deliveries:
+            columns = [self.connection.ops.quote_name(_COLUMNS[name]) for name in deliveries[0]]
+            rows = [[self._parameter(value) for value in row.values()] for row in deliveries]
+            self.insert_rows(DELIVERIES, columns, rows)
 
     def update_each(self, changes: Mapping[int, Mapping[str, Any]]) -> None:
         """Give each of these locked deliveries its own values, for the same fields, in one statement."""

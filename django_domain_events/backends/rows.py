@@ -38,6 +38,18 @@ def hash_in_tenant(tenant: str | None, *parts: str) -> UUID:
     return hash_key(*parts) if tenant is None else hash_key(*parts, "tenant", tenant)
 
 
+def hash_in_target(tenant: str | None, target: str, text: str) -> UUID:
+    """An `ordered_by` or `dedupe_by` key, which counts within its tenant and its target."""
+    return hash_in_tenant(tenant, text, "target", target) if target else hash_in_tenant(tenant, text)
+
+
+def target_key(target: str) -> int:
+    """0 for no target, and otherwise odd. The even numbers are for the targets that were erased."""
+    if not target:
+        return 0
+    return int.from_bytes(hashlib.blake2b(target.encode(), digest_size=8).digest(), signed=True) | 1
+
+
 class NewDelivery(msgspec.Struct, omit_defaults=True):
     """A delivery as the planner has decided it. Backends write these values and apply no rule."""
 
@@ -57,6 +69,9 @@ class NewDelivery(msgspec.Struct, omit_defaults=True):
     #: With one, its due time is stored as `ready_at`, and as a wake-up of that partition.
     partition_key: int | None = None
     partition_label: str | None = None
+    #: A publish sets neither of these. They are for the deliveries that are added to a stored event.
+    target: str = ""
+    unrouted: bool = False
 
 
 class NewEvent(msgspec.Struct, omit_defaults=True):
@@ -118,6 +133,7 @@ class ClaimedDelivery(msgspec.Struct, array_like=True, gc=False):
     key: UUID | None
     partition_key: int | None
     partition_label: str | None
+    target: str
     first_due_at: PlainDatetime
     retrying_since: PlainDatetime | None
     name: str
@@ -148,9 +164,9 @@ CLAIMED_COLUMNS = ", ".join(f"{table}.{field}" for field, table in _SOURCES.item
 #: The columns that migration 0001 lacks. A publish in a data migration can neither write nor read them.
 LATER_EVENT_COLUMNS = ("published_by", "tenant", "context_key")
 LATER_DELIVERY_COLUMNS = ("key_source", "replaceable", "partition_key", "partition_label", "ready_at")
+_STAND_INS = {**dict.fromkeys((*LATER_EVENT_COLUMNS, *LATER_DELIVERY_COLUMNS), "NULL"), "target": "''"}
 FIRST_CLAIMED_COLUMNS = ", ".join(
-    "NULL" if field in (*LATER_EVENT_COLUMNS, *LATER_DELIVERY_COLUMNS) else f"{table}.{field}"
-    for field, table in _SOURCES.items()
+    _STAND_INS.get(field, f"{table}.{field}") for field, table in _SOURCES.items()
 )
 
 

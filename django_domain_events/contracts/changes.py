@@ -129,6 +129,13 @@ class Kind(Enum):
         "no longer takes undeclared events that match {}",
         f"Only the database knows whether any are waiting. {_CHECK_FIRST}",
     )
+    TARGETS_CHANGED = (
+        Severity.UNSAFE,
+        "targets {}",
+        "A manager with the other code would take an expansion for a plain delivery, or the reverse. Add the "
+        "new form as a subscriber with a new name and no alias, and give the old one a `when` that is always "
+        f"false. Deploy, {_THEN_FORCE}",
+    )
     OLDER_VERSION = (
         Severity.UNSAFE,
         "version {} goes back to {}",

@@ -73,6 +73,8 @@ def _subscribers(old: Snapshot, new: Snapshot) -> Iterator[Change]:
             *_subscriptions(before, after, current_event_names),
             *_partitions_and_limits(before, after),
         ]
+        if before.targets != after.targets:
+            changes.append(Change(Kind.TARGETS_CHANGED, details=("added" if after.targets else "removed",)))
         if old.records_key_options:
             changes += _key_options(before, after)
         for change in changes:

@@ -46,6 +46,8 @@ class SubscriberContract(msgspec.Struct, kw_only=True, omit_defaults=True):
     partition: str | bool = True
     #: Which breakers and partition limits are set. Their values are left out, so they can be tuned freely.
     limits: list[str] = []
+    #: Whether it has `targets`. The function itself can change freely.
+    targets: bool = False
 
 
 class Snapshot(msgspec.Struct, kw_only=True):
@@ -78,6 +80,7 @@ def take(registry: Registry) -> Snapshot:
             key_options=key_options(one),
             partition=partition_option(one),
             limits=partition_and_breaker_limits(one),
+            targets=one.targets is not None,
         )
         for one in sorted(registry.subscribers, key=lambda subscriber: subscriber.name)
     }

@@ -71,6 +71,11 @@ class Attempt:
         """The tenant of the attempt's events, which all have the same."""
         return (self.deliveries[-1] if self.deliveries else self.results[-1].delivery).tenant
 
+    @property
+    def is_expansion(self) -> bool:
+        """It runs the subscriber's `targets` function, and not its handler."""
+        return bool(self.deliveries) and self.claim.policy.is_expansion(self.deliveries[0].target)
+
     def context(self, delivery: ClaimedDelivery) -> DeliveryContext:
         if delivery.id not in self._contexts:
             self._contexts[delivery.id] = DeliveryContext(
@@ -183,6 +188,9 @@ class Attempt:
                 f"The handler took its process down {MOST_CRASHES} times while running alone."
             )
             return Result(delivery, Outcome.FAILED, False, error=error, failure=describe_error(error, []))
+        if delivery.target and not self.claim.policy.has_targets:
+            reason = f"Waiting for a manager in whose code {self.subscriber.name} has targets."
+            return Result(delivery, Outcome.RELEASED, False, wait=_UNKNOWN_WAIT_SECONDS, reason=reason)
         route = get_registry().route(self.subscriber, delivery.name)
         if route and delivery.version <= route.version:
             self._routes[delivery.name] = route
@@ -204,7 +212,7 @@ class Attempt:
     def _route_again(self, delivery: ClaimedDelivery, payload: Any) -> Result | None:
         """Its `when` or key function raised at publish. With a key or a partition, it waits its turn."""
         try:
-            routing = plan.route(self.claim.policy, payload, delivery)
+            routing = plan.route(self.claim.policy, payload, delivery, delivery.target)
         except Exception as error:
             return Result(delivery, Outcome.FAILED, error=error, failure=describe_error(error))
         if not routing.wanted:

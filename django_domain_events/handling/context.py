@@ -57,8 +57,13 @@ class DeliveryContext:
         return self._delivery.tenant
 
     @property
+    def target(self) -> str:
+        """The recipient that this delivery is for. Empty for a subscriber without `targets`."""
+        return self._delivery.target
+
+    @property
     def partition(self) -> str | None:
-        """The text of the delivery's partition: the value of `by`, or else the tenant."""
+        """The text of the delivery's partition: the value of `by`, or else the target, or else the tenant."""
         return self._delivery.partition_text
 
     @cached_property

@@ -17,6 +17,7 @@ from django_domain_events.conf import get_settings
 from django_domain_events.exceptions import DomainEventsError
 from django_domain_events.handling import activating, log_fields, reporting
 from django_domain_events.handling.attempt import Attempt, AttemptAborted
+from django_domain_events.handling.expansion import expand
 from django_domain_events.handling.outcomes import Result
 from django_domain_events.queue import transitions
 from django_domain_events.signals import delivery_finished, delivery_started
@@ -111,7 +112,9 @@ async def _await_watched(attempt: Attempt, watch: Watch) -> BaseException | None
 
 
 async def _await_handler(attempt: Attempt, arguments: tuple[Any, ...]) -> None:
-    if activation.is_configured():
+    if attempt.is_expansion:
+        await sync_to_async(expand)(attempt, arguments[0])
+    elif activation.is_configured():
         async with activating.around_async_handler(attempt):
             await attempt.subscriber.handler(*arguments)
     else:
@@ -157,7 +160,9 @@ def _call(attempt: Attempt) -> None:
     )
     if not arguments:
         return
-    if attempt.subscriber.atomic:
+    if attempt.is_expansion:
+        expand(attempt, arguments[0])
+    elif attempt.subscriber.atomic:
         with _transaction(attempt), activating.around_handler(attempt) if activates else nullcontext():
             _refuse_coroutine(attempt.subscriber.handler(*arguments))
             _refuse_marked_transaction(attempt)

@@ -1,6 +1,7 @@
 """The time that one attempt has used, and may use. Importing this needs no loaded apps."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from django_domain_events import clocks
 
@@ -31,6 +32,16 @@ class Timer:
     def restart(self, *, after: float = 0) -> None:
         self.started = self._clock() + after
         self._changed()
+
+    @contextmanager
+    def paused(self, at_most: float) -> Iterator[None]:
+        """Do not count the block's time, unless it takes longer than `at_most` and the limit together."""
+        used = self.elapsed()
+        self.restart(after=at_most)
+        try:
+            yield
+        finally:
+            self.restart(after=-used)
 
     def give_back(self, seconds: float) -> None:
         """Do not count these seconds against the handler."""

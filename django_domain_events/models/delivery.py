@@ -6,7 +6,13 @@ from django.db.models import Q
 from django.utils.translation import gettext_lazy as _
 
 from django_domain_events.models.event import Event
-from django_domain_events.models.fields import ExactCharField, SparseIndex, SparseOnlyIndex, UTCDateTimeField
+from django_domain_events.models.fields import (
+    ExactCharField,
+    SparseIndex,
+    SparseOnlyIndex,
+    UniqueIndex,
+    UTCDateTimeField,
+)
 
 
 class Status(models.TextChoices):
@@ -72,12 +78,16 @@ class DeliveryQuerySet(models.QuerySet["Delivery"]):
         """
         return self.filter(ready_at__isnull=False, due_at=None, finished_at=None)
 
+    def _of_targets(self) -> Self:
+        """The rows that are for one target, even if an erase has blanked it."""
+        return self.exclude(target_key=0)
+
     def _with_status(self, *statuses: str) -> Self:
         return self.filter(with_status(*statuses))
 
 
 class Delivery(models.Model):
-    """One subscriber's work on one event."""
+    """One subscriber's work on one event, or on one of that event's targets."""
 
     Status = Status
 
@@ -85,6 +95,7 @@ class Delivery(models.Model):
         Event, models.CASCADE, related_name="deliveries", db_index=False, verbose_name=_("event")
     )
     subscriber = ExactCharField(_("subscriber"), max_length=255)
+    target = ExactCharField(_("target"), max_length=255, default="", db_default="")
     status = models.CharField(_("status"), max_length=9, choices=Status)
     attempts = models.IntegerField(_("attempts"), db_default=0)
     # NULL when there is nothing to claim. While the delivery runs this is the end of its lease, so it comes
@@ -139,9 +150,12 @@ class Delivery(models.Model):
     # The longest batch that it may join, halved each time that its batch fails.
     max_batch = models.IntegerField(null=True)
 
+    # The hash of its target, or 0 if it has none. It keeps the row unique when an erase blanks the text.
+    target_key = models.BigIntegerField(default=0, db_default=0)
+
     # The hash of its partition's text, or NULL if it has none.
     partition_key = models.BigIntegerField(null=True)
-    # That text, if it comes from `by` and not from the event's tenant.
+    # That text, if it comes from `by` or the target, and not from the event's tenant.
     partition_label = ExactCharField(max_length=255, null=True)
     # Its due time while it waits in its partition. `due_at` is NULL meanwhile.
     ready_at = UTCDateTimeField(null=True)
@@ -158,6 +172,7 @@ class Delivery(models.Model):
             ("pause_subscriber", "Can pause and resume subscriber"),
         ]
         indexes = [
+            UniqueIndex(fields=["event", "subscriber", "target_key"], name="domain_events_delivery_target"),
             SparseIndex(
                 fields=["subscriber", "suspect", "due_at", "id"],
                 unless_null="due_at",
@@ -188,7 +203,6 @@ class Delivery(models.Model):
             ),
         ]
         constraints = [
-            models.UniqueConstraint(fields=["event", "subscriber"], name="domain_events_delivery_once"),
             models.CheckConstraint(
                 name="domain_events_delivery_state",
                 # Written with OR, because PostgreSQL is slow to compile IN lists.

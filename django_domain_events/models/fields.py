@@ -110,6 +110,20 @@ def _comparable(sql: str, connection: Any) -> str:
     return f"CONCAT({sql})" if is_mariadb(connection) else sql
 
 
+class UniqueIndex(models.Index):
+    """Unlike a UniqueConstraint, it can be built while running code writes to the table."""
+
+    def create_sql(
+        self, model: type[models.Model], schema_editor: BaseDatabaseSchemaEditor, using: str = "", **rest: Any
+    ) -> Statement:
+        return _made_unique(super().create_sql(model, schema_editor, using, **rest))
+
+
+def _made_unique(statement: Statement) -> Statement:
+    statement.template = str(statement.template).replace("CREATE INDEX", "CREATE UNIQUE INDEX", 1)
+    return statement
+
+
 class SparseIndex(models.Index):
     """Leaves out the rows in which the field `unless_null` is NULL, where the database can."""
 
@@ -132,10 +146,8 @@ class SparseIndex(models.Index):
             return cast(Statement, constraint.create_sql(model, schema_editor))
         index = models.Index(fields=self.fields, name=self.name, condition=condition)
         statement = index.create_sql(model, schema_editor, using, **rest)
-        if self.unique:
-            # Without a condition, a UniqueConstraint would be a constraint of the table and not an index.
-            statement.template = str(statement.template).replace("CREATE INDEX", "CREATE UNIQUE INDEX", 1)
-        return statement
+        # Without a condition, a UniqueConstraint would be a constraint of the table and not an index.
+        return _made_unique(statement) if self.unique else statement
 
 
 class SparseOnlyIndex(SparseIndex):

@@ -5,11 +5,12 @@ from datetime import datetime
 
 from django.db.models import Q
 
-from django_domain_events.backends.base import Backend
+from django_domain_events.backends.base import Backend, chunks
 from django_domain_events.backends.deadlocks import reruns_after_deadlock
+from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.failures import SUMMARY_LIMIT
 from django_domain_events.models import Delivery, Event
-from django_domain_events.models.delivery import DONE, Status
+from django_domain_events.models.delivery import DONE, DeliveryQuerySet, Status
 from django_domain_events.operations.catching_up import let_successors_catch_up
 from django_domain_events.operations.selection import (
     Selection,
@@ -25,6 +26,7 @@ from django_domain_events.text import printable
 
 RETRYABLE = Q(status__in=(Status.FAILED, Status.RETRYING, Status.DISCARDED))
 NOT_DONE = Q(status__in=[status for status in Status if status not in DONE])
+_CANCELLED = "Cancelled."
 
 
 def discardable(now: datetime) -> Q:
@@ -84,8 +86,19 @@ def cancel(events: Selection[Event], subscriber: SubscriberOrName | None = None)
             rows = rows.filter(subscriber__in=names)
         # On MySQL, locking by event would take a range lock and hold up publishers. `discard` reads the ids
         # first, and locks by id.
-        changed += discard(rows, "Cancelled.")
+        changed += discard(rows, _CANCELLED) + _cancel_late_targets(db, rows)
     return changed
+
+
+def _cancel_late_targets(db: Backend, rows: DeliveryQuerySet) -> int:
+    """An expansion that is under way adds deliveries until it is discarded itself, so look once more."""
+    names = [name for each in get_registry().subscribers if each.targets for name in each.names]
+    if not names:
+        return 0
+    with db.writing():
+        # Under MySQL's REPEATABLE READ, only a locking read sees them.
+        late = transitions.lock(rows.filter(subscriber__in=names, discard_requested=False), wait=True)
+        return sum(len(discard_batch(db, ids, _CANCELLED)) for ids in chunks(late))
 
 
 @reruns_after_deadlock

@@ -36,7 +36,7 @@ class _ErasedEvent(NamedTuple):
 
 
 def erase(events: Selection[Event]) -> int:
-    """Cancel these events, and blank their data, metadata, subject, error texts and reasons.
+    """Cancel these events, and blank their data, metadata, subject, targets, error texts and reasons.
 
     The events that they caused lose the metadata that they inherited, and keep the rest. An erased event
     can never be retried or replayed. Returns how many were not erased already.
@@ -79,6 +79,10 @@ def _blank_deliveries(db: Backend, event_ids: Sequence[int]) -> None:
         # A key is the hash of a field of the data, so blank it too. Only a running delivery keeps its key,
         # which holds back the next delivery of that key.
         rows.exclude(key=None).exclude(status=Status.RUNNING).update(key=None)
+        # The hashes of a target go too. The row's id keeps it unique, and no target's key is even.
+        rows.exclude(target="").update(
+            target="", target_key=F("id") * 2, partition_key=None, partition_label=None
+        )
         FailedAttempt.objects.using(db.alias).filter(delivery_id__in=chunk).update(error="", traceback="")
 
 

@@ -14,7 +14,7 @@ from django_domain_events.operations.partition_names import (
     OMITTED,
     Omitted,
     check_can_be_restricted,
-    read_partition,
+    chosen_partition,
 )
 from django_domain_events.operations.selection import SubscriberOrName, subscriber_names
 from django_domain_events.queue.partitions.ids import PartitionId
@@ -34,11 +34,12 @@ def set_limits(
     subscriber: SubscriberOrName,
     partition: object,
     *,
+    tenant: object = OMITTED,
     concurrency: int | Omitted | None = OMITTED,
     rate: str | Omitted | None = OMITTED,
     using: str | None = None,
 ) -> int:
-    """Replace the limits of one partition, on all managers.
+    """Replace the limits of one partition, on all managers. `tenant` is that of a target.
 
     A limit that is left out stays as it is, and None restores the declared one. Returns 0 if nothing changed.
     Raises DomainEventsError for a bad limit, an unknown subscriber, or a partition that it cannot have.
@@ -46,7 +47,9 @@ def set_limits(
     overrides = read_overrides(concurrency, rate)
     db = database(using)
     names = subscriber_names(db, subscriber)
-    return int(override_limits(db, names, read_partition(names[0], partition), overrides))
+    chosen = chosen_partition(names[0], partition, tenant)
+    assert chosen is not None
+    return int(override_limits(db, names, chosen, overrides))
 
 
 def read_overrides(concurrency: object, rate: object) -> Overrides:

@@ -5,11 +5,17 @@ from typing import Final
 
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.declarations.subscribers.keys import key_text
+from django_domain_events.declarations.subscribers.targets import target_text
 from django_domain_events.exceptions import DomainEventsError, InvalidEvent
 from django_domain_events.models.partitions import SHARED_PARTITION
-from django_domain_events.queue.partitions.ids import PartitionId, named_partition
+from django_domain_events.queue.partitions.ids import (
+    PartitionId,
+    expansions_partition,
+    named_partition,
+    target_partition,
+)
 from django_domain_events.queue.policy import policy_for
-from django_domain_events.tenancy import tenant_text, unwrapped
+from django_domain_events.tenancy import current_tenant, tenant_text, unwrapped
 
 
 class Omitted(Enum):
@@ -27,6 +33,12 @@ SHARED = PartitionId(SHARED_PARTITION, None)
 
 def chosen_partition(subscriber: str, partition: object, tenant: object) -> PartitionId | None:
     """None if both arguments were left out, which means the whole subscriber."""
+    if has_targets(subscriber):
+        if partition is OMITTED:
+            return None if tenant is OMITTED else expansions_partition(tenant_text(tenant))
+        if not is_partitioned_by_key(subscriber):
+            tenant = current_tenant() if tenant is OMITTED else tenant_text(tenant)
+            return target_partition(tenant, target_text(partition))
     if tenant is OMITTED:
         return None if partition is OMITTED else read_partition(subscriber, partition)
     if partition is not OMITTED:
@@ -50,6 +62,11 @@ def read_partition(subscriber: str, value: object) -> PartitionId:
         return _identify(key_text(unwrapped(value)))
     except InvalidEvent:
         raise InvalidEvent("partition is an unsaved model instance. Save it first.") from None
+
+
+def has_targets(subscriber: str) -> bool:
+    known = get_registry().subscriber(subscriber)
+    return known is not None and policy_for(known).has_targets
 
 
 def is_partitioned_by_key(subscriber: str) -> bool:

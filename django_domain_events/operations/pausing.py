@@ -26,6 +26,7 @@ def pause(
     """Stop all managers from starting this subscriber's deliveries, or only those of one partition.
 
     `partition` is a tenant or a value of `by`, and None is the partition that deliveries with neither share.
+    For a subscriber with `targets` it is a target, of `tenant` or else of the current tenant.
     Returns 0 if it was paused already. Raises DomainEventsError for an unknown subscriber, and for a
     partition that the subscriber cannot have.
     """

@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 from django.db.models import Exists, Min, OuterRef, Q, QuerySet, Subquery
 
 from django_domain_events.backends import database
-from django_domain_events.backends.base import Backend
+from django_domain_events.backends.base import Backend, chunks
 from django_domain_events.backends.deadlocks import reruns_after_deadlock
 from django_domain_events.backends.rows import DELIVERIES, EVENTS
 from django_domain_events.conf import get_settings
@@ -14,7 +14,7 @@ from django_domain_events.models.delivery import DONE, Delivery, FailedAttempt
 from django_domain_events.models.event import KEEP_FOR_EVER, Event
 from django_domain_events.operations.action_records import purge_records
 
-_BATCH_SIZE = 500
+_BATCH_SIZE, _MOST_DELIVERIES = 500, 5000
 _IDEMPOTENCY_WINDOW = timedelta(days=1)
 
 
@@ -78,7 +78,10 @@ def _purge(db: Backend, old: QuerySet[Event], cutoff: datetime) -> Iterator[int]
             remaining, anchor = old, None
             continue
         expired = _expired(db, ids, cutoff)
-        deleted = _delete(db, expired, cutoff) if expired else []
+        deleted: list[int] | None = []
+        while expired and (deleted := _delete(db, expired, cutoff)) is None:
+            yield 0
+        assert deleted is not None
         yield len(deleted)
         if len(ids) < _BATCH_SIZE:
             return
@@ -93,19 +96,31 @@ def _purge(db: Backend, old: QuerySet[Event], cutoff: datetime) -> Iterator[int]
 
 def _expired(db: Backend, event_ids: Sequence[int], cutoff: datetime) -> list[int]:
     needed = _still_needed(db.deliveries.filter(event_id__in=event_ids), cutoff)
-    kept = set(needed.values_list("event_id", flat=True))
+    kept = set(needed.values_list("event_id", flat=True).distinct())
     return [id for id in event_ids if id not in kept]
 
 
 @reruns_after_deadlock
-def _delete(db: Backend, event_ids: Sequence[int], cutoff: datetime) -> list[int]:
+def _delete(db: Backend, event_ids: Sequence[int], cutoff: datetime) -> list[int] | None:
+    """Returns the deleted events, or None if they have so many targets that only some of those are gone."""
     with db.writing():
         # Retry and replay take the same locks, so what is checked now stays true.
         locked = db.events.filter(id__in=event_ids).select_for_update(skip_locked=True)
         event_ids = _expired(db, list(locked.values_list("id", flat=True)), cutoff)
         deliveries = db.deliveries.filter(event_id__in=event_ids)
-        attempts = FailedAttempt.objects.using(db.alias).filter(delivery__event_id__in=event_ids)
-        db.delete_rows(FailedAttempt._meta.db_table, list(attempts.values_list("id", flat=True)))
-        db.delete_rows(DELIVERIES, list(deliveries.values_list("id", flat=True)))
+        ids = list(deliveries.values_list("id", flat=True)[:_MOST_DELIVERIES])
+        if len(ids) == _MOST_DELIVERIES:
+            if of_targets := list(deliveries._of_targets().values_list("id", flat=True)[:_MOST_DELIVERIES]):
+                for chunk in chunks(of_targets):
+                    _delete_deliveries(db, chunk, Q(delivery_id__in=chunk))
+                return None
+            ids = list(deliveries.values_list("id", flat=True))
+        _delete_deliveries(db, ids, Q(delivery__event_id__in=event_ids))
         db.delete_rows(EVENTS, event_ids)
     return event_ids
+
+
+def _delete_deliveries(db: Backend, ids: Sequence[int], their_attempts: Q) -> None:
+    attempts = FailedAttempt.objects.using(db.alias).filter(their_attempts)
+    db.delete_rows(FailedAttempt._meta.db_table, list(attempts.values_list("id", flat=True)))
+    db.delete_rows(DELIVERIES, ids)

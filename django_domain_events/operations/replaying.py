@@ -10,10 +10,14 @@ from django.db.models import Max
 
 from django_domain_events.backends.base import Backend, chunks
 from django_domain_events.backends.deadlocks import reruns_after_deadlock
+from django_domain_events.backends.rows import target_key
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.declarations.routes import Route
 from django_domain_events.declarations.subscribers.subscriber import Subscriber
+from django_domain_events.declarations.subscribers.targets import target_text
+from django_domain_events.exceptions import DomainEventsError
 from django_domain_events.models import Event
+from django_domain_events.operations.partition_names import OMITTED
 from django_domain_events.operations.reports import Report, Skip
 from django_domain_events.operations.selection import (
     Selection,
@@ -22,6 +26,7 @@ from django_domain_events.operations.selection import (
     database_of,
     subscriber_in_code,
 )
+from django_domain_events.operations.target_replays import reset_targets, with_finished_targets
 from django_domain_events.publishing.commit import Committed, Unrouted, on_commit, record_unrouted
 from django_domain_events.queue import plan, transitions
 from django_domain_events.queue.envelopes import STORED_COLUMNS, StoredEvent, as_published
@@ -32,13 +37,21 @@ from django_domain_events.timezones import as_utc
 BATCH_SIZE, _PAYLOADS_AT_ONCE = 500, 100
 
 
-def replay(events: Selection[Event], to: SubscriberOrName, again: bool = False, *, pace: bool = True) -> int:
+def replay(
+    events: Selection[Event],
+    to: SubscriberOrName,
+    again: bool = False,
+    *,
+    target: object = OMITTED,
+    pace: bool = True,
+) -> int:
     """Give a subscriber those of these events that it takes and never got. Returns how many.
 
     `again` also resets its finished deliveries, with a new `delivery_key`. Without it, a replay that was
-    interrupted can be run once more. Raises DomainEventsError for a subscriber that is not in the code.
+    interrupted can be run once more. `target` gives the events to that one target, whether the `targets`
+    function would name it or not. Raises DomainEventsError for a subscriber that is not in the code.
     """
-    return sum(report.changed for report in replay_in_batches(events, to, again, pace=pace))
+    return sum(report.changed for report in replay_in_batches(events, to, again, target=target, pace=pace))
 
 
 def replay_in_batches(
@@ -46,6 +59,7 @@ def replay_in_batches(
     to: SubscriberOrName,
     again: bool = False,
     *,
+    target: object = OMITTED,
     pace: bool = True,
     dry_run: bool = False,
 ) -> Iterator[Report]:
@@ -53,9 +67,18 @@ def replay_in_batches(
 
     An unknown subscriber raises before the first step.
     """
-    run = Replay(subscriber_in_code(database_of(events), to), again, pace, dry_run)
+    subscriber = subscriber_in_code(database_of(events), to)
+    run = Replay(subscriber, again, pace, dry_run, _read_target(subscriber, target))
     step = reruns_after_deadlock(run.step)
     return (step(db, ids) for db, ids in batches(Event, events, size=BATCH_SIZE))
+
+
+def _read_target(subscriber: Subscriber, target: object) -> str:
+    if target is OMITTED:
+        return ""
+    if subscriber.targets is None:
+        raise DomainEventsError(f"{subscriber.name} has no `targets`, so replay to it without a target.")
+    return target_text(target)
 
 
 class _Replayable(NamedTuple):
@@ -66,14 +89,19 @@ class _Replayable(NamedTuple):
     tenant: str | None
     # The subscriber's finished delivery of this event, if it has one. `again` resets it.
     delivery_id: int | None
+    # It is the deliveries of the event's targets that `again` resets.
+    resets_targets: bool
 
 
 class Replay:
     """One replay, which is paced across its batches."""
 
-    def __init__(self, subscriber: Subscriber, again: bool, pace: bool = True, dry_run: bool = False) -> None:
+    def __init__(
+        self, subscriber: Subscriber, again: bool, pace: bool = True, dry_run: bool = False, target: str = ""
+    ) -> None:
         self._subscriber, self._again, self._pace, self._dry_run = subscriber, again, pace, dry_run
-        self._policy = policy_for(subscriber)
+        self._policy, self._target = policy_for(subscriber), target
+        self._resets_targets = again and self._policy.is_expansion(target)
         self._started: datetime | None = None
         self._paced_count = 0
 
@@ -94,7 +122,7 @@ class Replay:
         return wanted
 
     def give(self, db: Backend, wanted: dict[int, Routing], skipped: Counter[Skip]) -> list[int]:
-        """Store the deliveries of the chosen events, in one transaction. Returns those events' ids."""
+        """Store the deliveries of the chosen events. Returns those events' ids."""
         if not wanted:
             return []
         with db.writing():
@@ -102,7 +130,13 @@ class Replay:
             locked = db.events.filter(id__in=wanted).select_for_update().order_by("id")
             list(locked.values_list("id"))
             still_replayable = self._find_replayable(db, list(wanted), skipped)
-            changed = self._store(db, still_replayable, wanted)
+            whole = {id: event for id, event in still_replayable.items() if not event.resets_targets}
+            now = db.now()
+            due_at = {id: self._due_at(event, now) for id, event in still_replayable.items()}
+            changed = self._store(db, whole, wanted, due_at, now)
+        # An event may have more targets than one transaction should hold.
+        others = {id: moment for id, moment in due_at.items() if id not in whole}
+        changed += reset_targets(db, self._subscriber.names, others)
         skipped[Skip.CHANGED] += len(still_replayable) - len(changed)
         return changed
 
@@ -110,7 +144,11 @@ class Replay:
         self, db: Backend, ids: Sequence[int], skipped: Counter[Skip]
     ) -> dict[int, _Replayable]:
         finished, unfinished = {}, set()
-        own = db.deliveries.filter(event_id__in=ids, subscriber__in=self._subscriber.names)
+        names = self._subscriber.names
+        with_targets = with_finished_targets(db, names, ids) if self._resets_targets else set()
+        own = db.deliveries.filter(
+            event_id__in=ids, subscriber__in=names, target_key=target_key(self._target)
+        )
         for event_id, id, finished_at in own.values_list("event_id", "id", "finished_at"):
             if finished_at is None:
                 unfinished.add(event_id)
@@ -126,16 +164,23 @@ class Replay:
                 skipped[Skip.NOT_SUBSCRIBED] += 1
             elif erased_at:
                 skipped[Skip.ERASED] += 1
+            elif id in with_targets:
+                found[id] = _Replayable(route, as_utc(available_at), tenant, None, True)
+            elif self._resets_targets and id in finished:
+                skipped[Skip.NO_TARGETS] += 1
             elif id in unfinished or (id in finished and not self._again):
                 skipped[Skip.UNFINISHED if self._again else Skip.DELIVERED] += 1
             else:
-                found[id] = _Replayable(route, as_utc(available_at), tenant, finished.get(id))
+                found[id] = _Replayable(route, as_utc(available_at), tenant, finished.get(id), False)
         return found
 
     def _route(self, db: Backend, candidates: dict[int, _Replayable]) -> dict[int, Routing]:
         """Evaluate the subscriber's `when` and key. Returns the routing of each event that it wants."""
         if not plan.needs_payload(self._policy):
-            return {id: plan.route_by_tenant(self._policy, event.tenant) for id, event in candidates.items()}
+            return {
+                id: plan.route_by_key(self._policy, event.tenant, self._target)
+                for id, event in candidates.items()
+            }
         routings = {}
         for chunk in chunks(list(candidates), _PAYLOADS_AT_ONCE):
             rows = db.events.filter(id__in=chunk).values_list("id", "data", "version", *STORED_COLUMNS)
@@ -149,12 +194,17 @@ class Replay:
                 stack.enter_context(as_published(event))
                 payload = route.read(data, version)
             except Exception as error:
-                return plan.failed_routing(self._policy, error, event.tenant)
-            return plan.try_route(self._policy, payload, event)
+                return plan.failed_routing(self._policy, error, event.tenant, self._target)
+            return plan.try_route(self._policy, payload, event, self._target)
 
-    def _store(self, db: Backend, events: dict[int, _Replayable], routings: dict[int, Routing]) -> list[int]:
-        now = db.now()
-        due_at = {id: self._due_at(event, now) for id, event in events.items()}
+    def _store(
+        self,
+        db: Backend,
+        events: dict[int, _Replayable],
+        routings: dict[int, Routing],
+        due_at: dict[int, datetime],
+        now: datetime,
+    ) -> list[int]:
         finished = {event.delivery_id: id for id, event in events.items() if event.delivery_id}
         resettable = transitions.lock(
             db.deliveries.filter(id__in=finished).exclude(finished_at=None), wait=True
@@ -206,7 +256,9 @@ class Replay:
         self._started = self._started or now
         paced = plan.pacing_seconds(self._policy, self._paced_count) if self._pace else 0
         self._paced_count += 1
-        delay = plan.delay_seconds(self._policy, event.available_at)
+        delay = plan.delay_seconds(
+            self._policy, event.available_at, of_target=bool(self._target) or event.resets_targets
+        )
         return max(
             now, self._started + timedelta(seconds=paced), event.available_at + timedelta(seconds=delay)
         )

@@ -28,6 +28,7 @@ class Skip(TextChoices):
     UNWANTED = "unwanted", _("the subscriber's filter refuses the event")
     DELIVERED = "delivered", _("the subscriber already has a delivery")
     UNFINISHED = "unfinished", _("the delivery has not finished")
+    NO_TARGETS = "no_targets", _("no delivery to a target has finished")
     CHANGED = "changed", _("changed or deleted in the meantime")
 
 

@@ -34,13 +34,14 @@ STORED_COLUMNS = (*StoredEvent._fields[:-1], Cast("metadata", TextField()))
 EventRow = NewEvent | ClaimedDelivery | StoredEvent
 
 
-def envelope_of(event: EventRow) -> Envelope:
+def envelope_of(event: EventRow, target: str = "") -> Envelope:
     declared = get_registry().event_type(event.name)
     return Envelope(
         name=declared.name if declared else event.name,
         event_uuid=event.uuid,
         subject=event.subject,
         tenant=event.tenant,
+        target=target,
         metadata=msgspec.json.decode(event.metadata),
         correlation_id=event.correlation_id,
     )

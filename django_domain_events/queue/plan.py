@@ -11,12 +11,18 @@ from uuid import UUID
 
 from django.db import Error as DatabaseFault
 
-from django_domain_events.backends.rows import NewDelivery, NewEvent, hash_in_tenant
+from django_domain_events.backends.rows import NewDelivery, NewEvent, hash_in_target
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.declarations.outgoing import OutgoingEvent
 from django_domain_events.models.delivery import OrderState, Status
 from django_domain_events.queue.envelopes import EventRow, envelope_of
-from django_domain_events.queue.partitions.ids import PartitionId, named_partition, tenant_partition
+from django_domain_events.queue.partitions.ids import (
+    PartitionId,
+    expansions_partition,
+    named_partition,
+    target_partition,
+    tenant_partition,
+)
 from django_domain_events.queue.policy import DeliveryPolicy, policy_for
 
 _GROUPS_PER_STEP, _STEP_SECONDS = 100, 10
@@ -30,6 +36,7 @@ class Routing(NamedTuple):
     partition: PartitionId | None = None
     #: What `when` or a key function raised. The delivery is stored as failed, and a retry calls them again.
     error: Exception | None = None
+    target: str = ""
 
 
 _UNCONDITIONAL, _UNWANTED = Routing(), Routing(wanted=False)
@@ -39,49 +46,62 @@ def needs_payload(policy: DeliveryPolicy) -> bool:
     return policy.subscriber.when is not None or policy.key_of is not None or policy.partition_of is not None
 
 
-def route_by_tenant(policy: DeliveryPolicy, tenant: str | None) -> Routing:
-    """For a subscriber that needs no payload."""
-    return Routing(partition=_tenants_partition(policy, tenant))
-
-
-def route(policy: DeliveryPolicy, payload: Any, event: EventRow) -> Routing:
+def route(policy: DeliveryPolicy, payload: Any, event: EventRow, target: str = "") -> Routing:
     """Run the subscriber's `when` and key functions. Raises what they raise."""
-    tenant, make_envelope = event.tenant, partial(envelope_of, event)
-    if not policy.subscriber.wants(payload, make_envelope):
+    # `when` decides for the event as a whole.
+    if not policy.subscriber.wants(payload, partial(envelope_of, event)):
         return _UNWANTED
-    text = policy.key_of(payload, make_envelope) if policy.key_of else None
-    key = None if text is None else hash_in_tenant(tenant, text)
-    if policy.partition_of is None:
-        return Routing(key=key, partition=_tenants_partition(policy, tenant))
-    # Where there is a key option too, it is the same as `by`, and a function must not be called twice.
-    label = text if policy.key_of else policy.partition_of(payload, make_envelope)
-    return Routing(key=key, partition=None if label is None else named_partition(label))
+    return route_by_key(policy, event.tenant, target, take_key(policy, payload, event, target))
 
 
-def try_route(policy: DeliveryPolicy, payload: Any, event: EventRow) -> Routing:
+def take_key(policy: DeliveryPolicy, payload: Any, event: EventRow, target: str) -> str | None:
+    """The value of `ordered_by`, `dedupe_by` or `by`. Where several are set, they are the same function."""
+    key_of = policy.key_of or (None if policy.is_expansion(target) else policy.partition_of)
+    return key_of(payload, partial(envelope_of, event, target)) if key_of else None
+
+
+def route_by_key(
+    policy: DeliveryPolicy, tenant: str | None, target: str = "", text: str | None = None
+) -> Routing:
+    """`text` is what `take_key` gave. A subscriber that needs no payload has none."""
+    key = hash_in_target(tenant, target, text) if policy.key_of and text is not None else None
+    return Routing(key=key, partition=_partition(policy, tenant, target, text), target=target)
+
+
+def try_route(policy: DeliveryPolicy, payload: Any, event: EventRow, target: str = "") -> Routing:
     """Like `route`, but an error in the project's code fails only this delivery."""
     try:
-        return route(policy, payload, event)
+        return route(policy, payload, event, target)
     except DatabaseFault:
         # The caller's transaction may be beyond use, and the caller must know.
         raise
     except Exception as error:
-        return failed_routing(policy, error, event.tenant)
+        return failed_routing(policy, error, event.tenant, target)
 
 
-def failed_routing(policy: DeliveryPolicy, error: Exception, tenant: str | None) -> Routing:
-    return Routing(partition=_tenants_partition(policy, tenant), error=error)
+def failed_routing(policy: DeliveryPolicy, error: Exception, tenant: str | None, target: str = "") -> Routing:
+    return route_by_key(policy, tenant, target)._replace(error=error)
 
 
-def _tenants_partition(policy: DeliveryPolicy, tenant: str | None) -> PartitionId | None:
-    return tenant_partition(tenant) if tenant is not None and policy.partitions_by_tenant else None
+def _partition(
+    policy: DeliveryPolicy, tenant: str | None, target: str, text: str | None
+) -> PartitionId | None:
+    if not (policy.partitions_by_tenant or policy.partition_of):
+        return None
+    if policy.is_expansion(target):
+        return expansions_partition(tenant)
+    if policy.partition_of:
+        return None if text is None else named_partition(text)
+    if target:
+        return target_partition(tenant, target)
+    return None if tenant is None else tenant_partition(tenant)
 
 
 def plan_delivery(
     policy: DeliveryPolicy, routing: Routing = _UNCONDITIONAL, *, wait: float = 0, position: int = 0
 ) -> NewDelivery:
     """`position` is the next free one in the event's sequence."""
-    delivery = NewDelivery(policy.subscriber.name, wait)
+    delivery = NewDelivery(policy.subscriber.name, wait, target=routing.target)
     if routing.partition:
         delivery.partition_key, delivery.partition_label = routing.partition
     if routing.error:
@@ -90,12 +110,17 @@ def plan_delivery(
         delivery.key, delivery.order_state = routing.key, OrderState.QUEUED.value
     for gate in policy.gates:
         gate.plan(delivery, position)
+    if delivery.replaceable and policy.is_expansion(routing.target):
+        # A newer event of the same key may have other targets.
+        delivery.replaceable = False
     return delivery
 
 
-def delay_seconds(policy: DeliveryPolicy, available_at: datetime) -> float:
+def delay_seconds(policy: DeliveryPolicy, available_at: datetime, *, of_target: bool = False) -> float:
     delay = policy.subscriber.delay
-    return delay.seconds_from(available_at) if delay else 0.0
+    if delay is None or (policy.delays_targets and not of_target):
+        return 0.0
+    return delay.seconds_from(available_at)
 
 
 def pacing_seconds(policy: DeliveryPolicy, earlier: int) -> float:
@@ -123,8 +148,8 @@ class GroupPlanner:
             if needs_payload(policy):
                 payload = outgoing.instance if each.as_instance else outgoing.data
                 routing = try_route(policy, payload, event)
-            elif event.tenant is not None:
-                routing = route_by_tenant(policy, event.tenant)
+            elif event.tenant is not None or policy.has_targets:
+                routing = route_by_key(policy, event.tenant)
             if not routing.wanted:
                 continue
             if routing.error:

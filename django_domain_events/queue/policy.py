@@ -53,6 +53,10 @@ class DeliveryPolicy:
     own_breaker: CircuitBreaker | None
     partition_breaker: CircuitBreaker | None
     has_breaker: bool
+    #: A delivery with no target is an expansion: it runs the `targets` function, and not the handler.
+    has_targets: bool
+    #: The subscriber's `delay` is for its targets' deliveries, which are deduplicated while they wait.
+    delays_targets: bool
     #: The most deliveries in one call.
     batch_size: int
     #: Its claims take the subscriber's lock and ask the gates.
@@ -68,6 +72,10 @@ class DeliveryPolicy:
     starts_per_second: float
     #: False for an atomic handler: it updates its own rows, so a heartbeat would conflict with it.
     renews_lease: bool
+
+    def is_expansion(self, target: str) -> bool:
+        """Whether a delivery with this target runs the `targets` function."""
+        return self.has_targets and not target
 
     def unrenewed_seconds(self, *, may_block_heartbeat: bool) -> float:
         """How long a call may run with nothing renewing its lease."""
@@ -115,6 +123,8 @@ def _compile(subscriber: Subscriber, remote: bool) -> DeliveryPolicy:
         own_breaker=subscriber.breaker,
         partition_breaker=partition_breaker,
         has_breaker=bool(subscriber.breaker or partition_breaker),
+        has_targets=subscriber.targets is not None,
+        delays_targets=bool(subscriber.targets and subscriber.dedupe_by),
         batch_size=subscriber.group_size if subscriber.batch else 1,
         needs_lock=any(gate.needs_lock for gate in gates),
         keeps_order=subscriber.ordered_by is not None,
@@ -137,9 +147,9 @@ def _gates(subscriber: Subscriber, remote: bool) -> Iterator[Gate]:
     declared = subscriber.partition or Partition()
     has_limits = bool(declared.concurrency or declared.rate or declared.breaker)
     build = lru_cache(partial(_partition_gates, declared, remote))
-    yield PartitionGate(
-        LimitGates(has_limits, build, key_fingerprint(repr((declared.rate, declared.breaker))))
-    )
+    fingerprint = key_fingerprint(repr((declared.rate, declared.breaker)))
+    unlimited = _partition_gates(Partition(), remote, None, None)
+    yield PartitionGate(LimitGates(has_limits, build, fingerprint, unlimited))
     if subscriber.breaker:
         yield BreakerGate()
     if subscriber.sequential:

@@ -14,7 +14,7 @@ from django.db import transaction
 
 from django_domain_events.backends import Backend
 from django_domain_events.backends.base import chunks
-from django_domain_events.backends.rows import ClaimedDelivery, hash_in_tenant
+from django_domain_events.backends.rows import ClaimedDelivery, hash_in_target
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.declarations.subscribers.subscriber import Subscriber
 from django_domain_events.failures import message_of
@@ -92,8 +92,8 @@ def _compute_key(db: Backend, subscriber: Subscriber, delivery: ClaimedDelivery)
         as_published(delivery),
     ):
         payload = route.read(delivery.data, delivery.version)
-        text = subscriber.key_of(payload, partial(envelope_of, delivery))
-    return None if text is None else hash_in_tenant(delivery.tenant, text)
+        text = subscriber.key_of(payload, partial(envelope_of, delivery, delivery.target))
+    return None if text is None else hash_in_target(delivery.tenant, delivery.target, text)
 
 
 def _store(db: Backend, option: KeyOption, ids: Sequence[int], keys: Mapping[int, UUID | None]) -> bool:

@@ -1,16 +1,21 @@
 """Hands one event to one subscriber, through the database and the manager's own code."""
 
+import reprlib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from datetime import timedelta
+from functools import partial
 from typing import Any, TypedDict, Unpack
 from uuid import UUID
 
 from django.db.models import Model
 
 from django_domain_events.backends import database
+from django_domain_events.backends.rows import NewDelivery
 from django_domain_events.declarations.api.events import DomainEvent
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.declarations.events.event_type import MISSING
+from django_domain_events.declarations.subscribers.targets import target_text
 from django_domain_events.handling.attempt import Attempt
 from django_domain_events.handling.outcomes import Outcome, Result
 from django_domain_events.operations.selection import SubscriberOrName, subscriber_in_code
@@ -18,6 +23,7 @@ from django_domain_events.publishing.prepare import prepare
 from django_domain_events.publishing.publication import Publication
 from django_domain_events.queue import plan, transitions
 from django_domain_events.queue.claims import Claim
+from django_domain_events.queue.envelopes import as_published, envelope_of
 from django_domain_events.queue.policy import policy_for
 from django_domain_events.runners.inline import InlineRunner, run_here
 from django_domain_events.scope import suppress_events
@@ -33,6 +39,7 @@ class _Options(TypedDict, total=False):
     subject: str | Model | None
     metadata: Mapping[str, Any] | None
     tenant: "Tenant | Current"
+    target: str | int | UUID | Model
     correlation_id: str | int | UUID | None
     using: str | None
 
@@ -43,6 +50,7 @@ def consume_event(
     """Run one subscriber on one event now, whatever its delay and limits. Raises what the handler raises.
 
     Returns "succeeded", "postponed" or "discarded". Fails if the subscriber would not get the event.
+    With `targets`, it runs the handler for each of them, or only for `target`.
     """
     delivery = _TemporaryDelivery(subscriber, event, data, **options)
     with delivery.stored():
@@ -90,13 +98,15 @@ def assert_ignores(
     delivery = _TemporaryDelivery(subscriber, event, data, **options)
     if delivery.why_not_delivered() is None:
         why = "its `when` is true" if delivery.subscriber.when else "it is subscribed to it and has no `when`"
+        if delivery.subscriber.targets:
+            why = f"it goes to {reprlib.repr(delivery.targets)}"
         raise AssertionError(
             f"Expected {delivery.subscriber.name} to ignore this {delivery.name}, but {why}."
         )
 
 
 class _TemporaryDelivery:
-    """A delivery of one event to one subscriber.
+    """A delivery of one event to one subscriber, or one to each of its targets.
 
     It does not count as a publish, and is deleted afterwards.
     """
@@ -110,46 +120,82 @@ class _TemporaryDelivery:
         self._outgoing = prepare(event, data)
         self.name = self._outgoing.name
         self.tenant = given_or_current(options.pop("tenant", CURRENT))
+        self._target = target_text(options.pop("target")) if "target" in options else None
+        if self._target and not self._policy.has_targets:
+            raise TypeError(f"{self.subscriber.name} has no `targets`, so leave out target=.")
         with suppress_events():
             others: Mapping[str, Any] = options
             publication = Publication(self._db.alias, tenant=self.tenant, **others)
             [self._new] = publication.plan([self._outgoing], pace=False)
         self._runs = 0
 
+    @property
+    def targets(self) -> list[str]:
+        return [routing.target for routing in self._routings]
+
     def why_not_delivered(self) -> str | None:
-        """Why the subscriber would not get the event. Raises what its `when` or key function raises."""
+        """Why the subscriber would not get the event. Raises what its functions raise."""
         route = get_registry().route(self.subscriber, self.name)
         if route is None:
             wanted = [getattr(each, "__name__", repr(each)) for each in self.subscriber.events]
             return f"it is subscribed only to {', '.join(wanted)}"
         payload = self._outgoing.instance if route.as_instance else self._outgoing.data
-        self._routing = plan.route(self._policy, payload, self._new)
-        return None if self._routing.wanted else f"its `when` is false for {payload!r}"
+        self._routings = [plan.route(self._policy, payload, self._new)]
+        if not self._routings[0].wanted:
+            return f"its `when` is false for {payload!r}"
+        return self._route_targets(payload) if self._policy.has_targets else None
+
+    def _route_targets(self, payload: Any) -> str | None:
+        with as_published(self._new):
+            named = dict.fromkeys(self.subscriber.targets_of(payload, partial(envelope_of, self._new)))
+            chosen = [target for target in named if self._target in (None, target)]
+            self._routings = [plan.route(self._policy, payload, self._new, target) for target in chosen]
+        if not named:
+            return f"it has no targets for {payload!r}"
+        return None if chosen else f"{self._target!r} is not among its targets, {reprlib.repr(list(named))}"
 
     @contextmanager
     def stored(self) -> Iterator[None]:
         if reason := self.why_not_delivered():
             raise AssertionError(f"{self.subscriber.name} would not get this {self.name}: {reason}.")
-        db = self._db
-        routing = plan.Routing(partition=self._routing.partition)
-        delivery = plan.plan_delivery(self._policy, routing, wait=plan.delay_seconds(self._policy, db.now()))
-        # No claim has to find it, so its partition gets no wake-up that would be left behind.
-        delivery.claimable = False
-        self._new.deliveries = [delivery]
+        db, now = self._db, self._db.now()
+        self._new.deliveries = []
         [event] = transitions.insert_events(db, [self._new])
-        self._delivery_id = db.deliveries.get(event_id=event.id).id
         try:
+            wait = timedelta(seconds=plan.delay_seconds(self._policy, now, of_target=True))
+            rows = [(event.id, self._plan(each), event.available_at + wait) for each in self._routings]
+            transitions.insert_deliveries(db, rows, now)
+            own = db.deliveries.filter(event_id=event.id)
+            self._delivery_ids = list(own.order_by("id").values_list("id", flat=True))
             yield
         finally:
             db.events.filter(id=event.id).delete()
 
+    def _plan(self, routing: plan.Routing) -> NewDelivery:
+        delivery = plan.plan_delivery(self._policy, routing._replace(key=None))
+        # No claim has to find it, so its partition gets no wake-up that would be left behind.
+        delivery.claimable = False
+        return delivery
+
     def run(self, *, lose_lease: bool = False) -> Result:
-        """Run the handler once. The result is not stored, so the delivery can run again."""
+        """Run the handler once for each target, until it raises an error. Returns the worst result.
+
+        No result is stored, so the deliveries can run again.
+        """
+        results = []
+        self._runs += 1
+        for id in self._delivery_ids:
+            results.append(self._run_one(id, lose_lease))
+            if handler_error(results[-1:]) is not None:
+                return results[-1]
+        return next((result for result in results if result.error is not None), results[0])
+
+    def _run_one(self, id: int, lose_lease: bool) -> Result:
         db, now, runner = self._db, self._db.now(), InlineRunner()
         lease, other_lease = (runner.lease_for(self._policy) for _ in range(2))
         with db.writing():
-            call = transitions.start(db, [self._delivery_id], other_lease if lose_lease else lease, now)
-        call[0].attempts, self._runs = self._runs, self._runs + 1
+            call = transitions.start(db, [id], other_lease if lose_lease else lease, now)
+        call[0].attempts = self._runs - 1
         callbacks = NewCallbacks()
         claim = Claim(db, self._policy, lease, now, [call])
         results = run_here(Attempt(claim, call))

@@ -11,6 +11,7 @@ from django_domain_events.declarations.subscribers.keys import Key, read_functio
 from django_domain_events.declarations.subscribers.partitions import Partition, read_partition
 from django_domain_events.declarations.subscribers.rates import read_rate
 from django_domain_events.declarations.subscribers.retry import RetryPolicy
+from django_domain_events.declarations.subscribers.targets import read_targets
 from django_domain_events.durations import Duration, describe, parse_wait, to_seconds
 from django_domain_events.text import did_you_mean
 
@@ -27,6 +28,7 @@ class Options(TypedDict, total=False):
     name: str
     aliases: Iterable[str]
     when: EventFunction | None
+    targets: EventFunction | None
     delay: Duration | None
     timeout: Duration
     retry: RetryPolicy
@@ -56,7 +58,7 @@ def read_options(given: Mapping[str, object]) -> dict[str, Any]:
 def read_defaults(settings: Settings) -> dict[str, Any]:
     """SUBSCRIBER_DEFAULTS, with a timeout even where it gives none. Raises ValueError."""
     defaults = read_options(settings.subscriber_defaults)
-    for option in ("name", "aliases"):
+    for option in ("name", "aliases", "targets"):
         if option in defaults:
             raise ValueError(f"{option} belongs to one subscriber, and cannot be a default.")
     defaults.setdefault("timeout", min(_DEFAULT_TIMEOUT, settings.max_timeout))
@@ -69,6 +71,9 @@ def with_defaults(own: Mapping[str, Any], defaults: Mapping[str, Any], settings:
     """One subscriber's options over the defaults. Raises ValueError for a combination that cannot work."""
     options = {**defaults, **own}
     _check_timeout(options["timeout"], settings)
+    if own.get("targets"):
+        _check_targets(own)
+        options |= {"sequential": False, "batch": False}
     excluded = [option for option in _EXCLUDED_BY_SEQUENTIAL if options.get(option)]
     if excluded and own.get("sequential"):
         raise ValueError(
@@ -85,6 +90,16 @@ def with_defaults(own: Mapping[str, Any], defaults: Mapping[str, Any], settings:
         )
     _check_partition_key(options, own)
     return options
+
+
+def _check_targets(own: Mapping[str, Any]) -> None:
+    if own.get("sequential"):
+        raise ValueError(
+            "sequential cannot be combined with targets: the next subscriber would have to wait for every "
+            "target. Drop one."
+        )
+    if own.get("batch"):
+        raise ValueError("batch cannot be combined with targets: each call is for one target. Drop one.")
 
 
 def _check_partition_key(options: Mapping[str, Any], own: Mapping[str, Any]) -> None:
@@ -128,6 +143,7 @@ _READERS: dict[str, _Reader] = {
     "name": read_name,
     "aliases": read_aliases,
     "when": _optional(read_function),
+    "targets": _optional(read_targets),
     "delay": _optional(parse_wait),
     "timeout": to_seconds,
     "retry": _read_retry,

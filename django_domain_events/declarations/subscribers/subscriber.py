@@ -1,7 +1,7 @@
 """A subscriber: what `subscribe` was given, and the same with the project's defaults filled in."""
 
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -29,6 +29,7 @@ from django_domain_events.declarations.subscribers.options import (
 from django_domain_events.declarations.subscribers.partitions import Partition
 from django_domain_events.declarations.subscribers.rates import Rate
 from django_domain_events.declarations.subscribers.retry import RetryPolicy
+from django_domain_events.declarations.subscribers.targets import target_texts
 from django_domain_events.durations import Wait
 from django_domain_events.text import did_you_mean
 
@@ -45,6 +46,7 @@ class Subscriber:
     timeout: float
     aliases: tuple[str, ...] = ()
     when: EventFunction | None = None
+    targets: EventFunction | None = None
     delay: Wait | None = None
     retry: RetryPolicy = field(default_factory=RetryPolicy)
     atomic: bool = False
@@ -96,7 +98,7 @@ class Subscriber:
         return requires_envelope(self.when)
 
     @cached_property
-    def _key_requires_envelope(self) -> bool:
+    def key_requires_envelope(self) -> bool:
         return requires_envelope(self.key)
 
     def wants(self, payload: Any, make_envelope: MakeEnvelope) -> bool:
@@ -106,8 +108,13 @@ class Subscriber:
 
     def key_of(self, payload: Any, make_envelope: MakeEnvelope) -> str | None:
         """One event's value of `key`. Raises what a key function raises."""
-        envelope = make_envelope() if self._key_requires_envelope else None
+        envelope = make_envelope() if self.key_requires_envelope else None
         return None if self.key is None else take_key(self.key, payload, envelope, self.name)
+
+    def targets_of(self, payload: Any, make_envelope: MakeEnvelope) -> Iterator[str]:
+        """One event's targets, with any repeats. Raises what the function raises, and InvalidEvent."""
+        envelope = make_envelope() if requires_envelope(self.targets) else None
+        return target_texts(call_function(self.targets, payload, envelope))
 
     def check_key_field(self, event_types: Iterable[EventType]) -> None:
         """Raises ImproperlyConfigured when one of this subscriber's event classes lacks the key's field."""

@@ -10,6 +10,7 @@ from django_domain_events.backends.rows import Wakeup
 from django_domain_events.models.partitions import PartitionState
 from django_domain_events.queue.gates.base import ClaimTransaction, Gate, LimitScope, combined_capacity
 from django_domain_events.queue.locks import SubscriberLock, try_lock_subscriber
+from django_domain_events.queue.partitions.ids import is_for_expansions
 from django_domain_events.queue.partitions.states import PartitionUsage, load_states, save_states
 from django_domain_events.queue.slots import occupied_slots
 from django_domain_events.timezones import as_utc
@@ -28,8 +29,12 @@ class LimitGates(NamedTuple):
     build: Callable[[int | None, str | None], Sequence[Gate]]
     #: Changes with the declared limits that hold a partition until a certain time.
     fingerprint: int
+    #: Those of a partition whose deliveries run a `targets` function. The limits are meant for the handler.
+    for_expansions: Sequence[Gate]
 
     def of(self, state: PartitionState) -> Sequence[Gate]:
+        if is_for_expansions(state.partition_key):
+            return self.for_expansions
         return self.build(state.own_concurrency, state.own_rate)
 
 

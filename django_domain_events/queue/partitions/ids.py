@@ -4,6 +4,7 @@ import hashlib
 from functools import lru_cache
 from typing import NamedTuple
 
+from django_domain_events.models.partitions import SHARED_PARTITION
 from django_domain_events.text import printable
 
 _LONGEST_LABEL = 255
@@ -40,11 +41,33 @@ def tenant_partition(tenant: str) -> PartitionId:
     return PartitionId(partition_key(tenant), None)
 
 
+def target_partition(tenant: str | None, target: str) -> PartitionId:
+    return PartitionId(_hash_pair(tenant, target) | 1, target)
+
+
+@lru_cache(maxsize=1)
+def expansions_partition(tenant: str | None) -> PartitionId:
+    """For the deliveries that run a `targets` function. Only these keys are even, beside the shared one."""
+    return PartitionId(_hash_pair(tenant, "") & ~1 or 2, None)
+
+
+def is_for_expansions(key: int) -> bool:
+    return key != SHARED_PARTITION and key % 2 == 0
+
+
+def _hash_pair(tenant: str | None, target: str) -> int:
+    # Neither text can hold a NUL, and no label can.
+    digest = hashlib.blake2b(f"{tenant or ''}\0{target}".encode(), digest_size=8).digest()
+    return int.from_bytes(digest, signed=True)
+
+
 def partition_text(key: int | None, label: str | None, tenant: str | None) -> str | None:
     """The text of a stored delivery's partition. None if it has none of its own, or its label was erased."""
     if label is not None:
         return label
-    return tenant if tenant is not None and key == partition_key(tenant) else None
+    if tenant is None or key is None:
+        return None
+    return tenant if key == partition_key(tenant) or is_for_expansions(key) else None
 
 
 def _is_encodable(text: str) -> bool:

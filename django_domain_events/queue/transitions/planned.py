@@ -11,6 +11,7 @@ from django_domain_events.backends.rows import (
     Inserted,
     NewDelivery,
     NewEvent,
+    target_key,
     wakeups_of,
 )
 from django_domain_events.failures import Failure
@@ -31,28 +32,33 @@ def insert_events(db: Backend, events: Sequence[NewEvent], *, first_format: bool
 
 def insert_deliveries(db: Backend, rows: Sequence[tuple[int, NewDelivery, datetime]], now: datetime) -> None:
     """Add deliveries to stored events, which are locked. Each row is (event id, plan, first due time)."""
-    db.deliveries.bulk_create(
-        Delivery(
-            event_id=event_id,
-            subscriber=plan.subscriber,
-            status=plan.status,
-            first_due_at=due_at,
-            due_at=due_at if plan.claimable and plan.partition_key is None else None,
-            ready_at=due_at if plan.claimable and plan.partition_key is not None else None,
-            finished_at=now if plan.finished else None,
-            position=plan.position,
-            **key_fields(plan),
-        )
-        for event_id, plan, due_at in rows
+    db.insert_each(
+        [
+            {
+                "event_id": event_id,
+                "subscriber": plan.subscriber,
+                "target": plan.target,
+                "target_key": target_key(plan.target),
+                "status": plan.status,
+                "first_due_at": due_at,
+                "due_at": due_at if plan.claimable and plan.partition_key is None else None,
+                "ready_at": due_at if plan.claimable and plan.partition_key is not None else None,
+                "finished_at": now if plan.finished else None,
+                "position": plan.position,
+                "unrouted": plan.unrouted,
+                **key_fields(plan),
+            }
+            for event_id, plan, due_at in rows
+        ]
     )
     db.add_wakeups(wakeups_of(rows))
 
 
 def record_unrouted(db: Backend, event_id: int, subscriber: str, failure: Failure, now: datetime) -> int:
     """Store why a new delivery was inserted as failed. Returns its id."""
-    rows = db.deliveries.filter(event_id=event_id, subscriber=subscriber)
-    rows.update(unrouted=True, retrying_since=now, **cause_fields(failure, now))
-    id = rows.values_list("id", flat=True).get()
+    # Any other rows are for the event's targets, and are older.
+    id = max(db.deliveries.filter(event_id=event_id, subscriber=subscriber).values_list("id", flat=True))
+    db.deliveries.filter(id=id).update(unrouted=True, retrying_since=now, **cause_fields(failure, now))
     keep_attempts(db, [NewAttempt(id, 0, failure, 0)], now)
     return id
 

@@ -84,8 +84,10 @@ def is_accepted(names):
 
 def test_the_model_knows_every_option():
     parts = {f"partition_{field.name}" for field in fields(Partition)}
+    # The model has one delivery for each event. tests/targets/test_histories.py covers `targets`.
+    options = internals.option_names() - {"name", "targets"}
 
-    assert given.VALUES.keys() - {"is_async", "tenants"} == internals.option_names() - {"name"} | parts
+    assert given.VALUES.keys() - {"is_async", "tenants"} == options | parts
 
 
 def test_the_histories_cover_every_pair_that_subscribe_accepts(db):

@@ -1,0 +1,66 @@
+"""Writes the deliveries of one page of targets, in one short transaction."""
+
+from collections.abc import Sequence
+from datetime import datetime, timedelta
+
+from django_domain_events.backends.base import Backend, id_list
+from django_domain_events.backends.deadlocks import reruns_after_deadlock
+from django_domain_events.backends.rows import DELIVERIES, EVENTS, ClaimedDelivery, NewDelivery, target_key
+from django_domain_events.handling.expansion.finding import Found
+from django_domain_events.queue import plan, transitions
+from django_domain_events.queue.claims import Claim
+from django_domain_events.queue.policy import DeliveryPolicy
+from django_domain_events.timezones import as_utc
+
+
+def add_page(claim: Claim, expansion: ClaimedDelivery, page: Sequence[Found]) -> bool:
+    """Returns False, and adds nothing, if the expansion has been discarded or has lost its lease."""
+    db = claim.db
+    plans = {target_key(found.target): _plan(claim.policy, expansion.tenant, found) for found in page}
+    with db.turn_to_write(claim.subscriber.name, lambda seconds: None):
+        is_held = _insert_missing(db, claim, expansion, plans)
+    db.wake_managers()
+    return is_held
+
+
+def _plan(policy: DeliveryPolicy, tenant: str | None, found: Found) -> NewDelivery:
+    delivery = plan.plan_delivery(policy, plan.route_by_key(policy, tenant, found.target, found.key))
+    delivery.unrouted = found.unrouted
+    return delivery
+
+
+@reruns_after_deadlock
+def _insert_missing(
+    db: Backend, claim: Claim, expansion: ClaimedDelivery, plans: dict[int, NewDelivery]
+) -> bool:
+    held = db.deliveries.filter(id=expansion.id, token=claim.lease.token, discard_requested=False)
+    with db.writing():
+        if (event := held.values_list("event_id", "event__available_at").first()) is None:
+            return False
+        event_id, available_at = event
+        # The event before the delivery, as in an erase or a replay, which this lock keeps out.
+        db.execute(f"SELECT id FROM {EVENTS} WHERE id = %s {db.share_lock_clause}", [event_id])
+        # A cancel waits for this lock, and then finds every delivery that was added.
+        if not transitions.lock(held, wait=True):
+            return False
+        existing = _existing_keys(db, claim.subscriber.names, event_id, list(plans))
+        if missing := [each for key, each in plans.items() if key not in existing]:
+            due_at = _first_due_at(claim.policy, expansion, as_utc(available_at))
+            transitions.insert_deliveries(db, [(event_id, each, due_at) for each in missing], claim.now())
+        # Not every lease has a heartbeat, and none of them is sized for all the pages.
+        transitions.renew(db, claim.lease.token, [expansion.id], claim.lease.seconds)
+    return True
+
+
+def _existing_keys(db: Backend, names: Sequence[str], event_id: int, keys: Sequence[int]) -> set[int]:
+    sql = (
+        f"SELECT target_key FROM {DELIVERIES} "
+        f"WHERE event_id = %s AND subscriber = %s AND target_key IN ({id_list(keys)})"
+    )
+    return {key for name in names for (key,) in db.execute(sql, [event_id, name])}
+
+
+def _first_due_at(policy: DeliveryPolicy, expansion: ClaimedDelivery, available_at: datetime) -> datetime:
+    """The expansion's own, so that the order of a key's events does not depend on when each was expanded."""
+    delayed = available_at + timedelta(seconds=plan.delay_seconds(policy, available_at, of_target=True))
+    return max(expansion.first_due_at, delayed) if policy.delays_targets else expansion.first_due_at
