@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 from django_domain_events.backends.rows import ClaimedDelivery
 from django_domain_events.declarations.subscribers.subscriber import Subscriber
-from django_domain_events.handling.outcomes import Outcome, Result
+from django_domain_events.handling.outcomes import Result, is_handlers_success
 from django_domain_events.models.partitions import SHARED_PARTITION
 from django_domain_events.queue.claims import Claim
 
@@ -55,7 +55,7 @@ class EarlyStops:
             for counted_in, breaker in ((None, policy.own_breaker), (key, policy.partition_breaker)):
                 if breaker and result.failed_call:
                     self._note_failure((subscriber, counted_in), key, breaker.failures, result)
-                elif result.outcome is Outcome.SUCCEEDED and (subscriber, counted_in) in self._failures:
+                elif (subscriber, counted_in) in self._failures and is_handlers_success(claim, result):
                     # Stored late, it would let the failures before it and after it add up.
                     del self._failures[subscriber, counted_in]
                     result.is_urgent = True

@@ -75,13 +75,20 @@ def outcome_for_error(
     results = _decide(claim, deliveries, error, seconds, stack)
     if isinstance(error, BackOff):
         results[0].hold_seconds = error.seconds
-    elif claim.policy.has_breaker and _counts_for_breakers(claim, error):
+    elif claim.policy.has_breaker and _counts_for_breakers(claim, deliveries[0], error):
         results[0].failed_call = [row.id for row in deliveries]
     return results
 
 
-def _counts_for_breakers(claim: Claim, error: BaseException) -> bool:
+def is_handlers_success(claim: Claim, result: Result) -> bool:
+    """Only these count for breakers, since an expansion does not call what the handler calls."""
+    return result.outcome is Outcome.SUCCEEDED and not claim.policy.is_expansion(result.delivery.target)
+
+
+def _counts_for_breakers(claim: Claim, delivery: ClaimedDelivery, error: BaseException) -> bool:
     """An error that blames the event or our own database says nothing about what the handler calls."""
+    if claim.policy.is_expansion(delivery.target):
+        return False
     chosen = (RetryLater, Discard, GiveUp, EventChainTooDeep, *claim.subscriber.retry.give_up_on)
     return not (isinstance(error, chosen) or _is_contention(claim, error))
 

@@ -16,7 +16,7 @@ from django_domain_events.backends import errors
 from django_domain_events.backends.base import Backend
 from django_domain_events.exceptions import HandlerTimeout
 from django_domain_events.failures import SUMMARY_LIMIT, describe_error
-from django_domain_events.handling.outcomes import Outcome, Result
+from django_domain_events.handling.outcomes import Outcome, Result, is_handlers_success
 from django_domain_events.handling.pending_results import Piece
 from django_domain_events.models.partitions import SHARED_PARTITION
 from django_domain_events.queue import transitions
@@ -143,7 +143,7 @@ def _endings(piece: Piece, saved: Mapping[Claim, set[int]], cancelled: set[Resul
             # An erase cancels running deliveries, and the text that it has removed must not come back.
             None if result in cancelled else result.delivery.partition_text,
             result.ended_at,
-            result.outcome is Outcome.SUCCEEDED,
+            is_handlers_success(claim, result),
             result.failed_call,
             result.hold_seconds,
         )

@@ -1,6 +1,14 @@
 from collections import Counter
 
-from django_domain_events import Partition, RetryPolicy, event_tenant, operations, publish
+from django_domain_events import (
+    BackOff,
+    CircuitBreaker,
+    Partition,
+    RetryPolicy,
+    event_tenant,
+    operations,
+    publish,
+)
 from django_domain_events.models import Delivery
 from django_domain_events.testing import drain, override_subscribers
 from tests.targets.helpers import failing_for, statuses, targets
@@ -108,3 +116,36 @@ def test_pausing_a_tenant_holds_its_expansions(notified):
     drain()
     assert statuses(event__tenant="acme") == {"": "pending"}
     assert statuses(event__tenant=None) == {"": "succeeded", "acme": "succeeded"}
+
+
+def test_each_target_has_its_own_breaker_and_its_own_back_off(notified):
+    def act(data, context):
+        failing_for("down")(data, context)
+        if context.target == "busy":
+            raise BackOff("1 hour")
+
+    calls = notified(act, partition=Partition(breaker=CircuitBreaker(failures=2)))
+    for _ in range(4):
+        publish("job", {"to": ["down", "busy", "well"]})
+    drain(raise_errors=False)
+    assert Counter(targets(calls)) == {"down": 2, "busy": 1, "well": 4}
+
+
+def test_a_failing_function_opens_no_breaker(notified):
+    breaker = CircuitBreaker(failures=2)
+    calls = notified(breaker=breaker, partition=Partition(breaker=breaker))
+    for to in (None, None, None, ["a"]):
+        publish("job", {"to": to})
+    drain(raise_errors=False)
+    assert targets(calls) == ["a"]
+
+
+def test_an_expansion_that_succeeds_neither_resets_a_breaker_nor_closes_it(notified):
+    calls = notified(failing_for("a"), breaker=CircuitBreaker(failures=2, cooldown=60), retry=ONCE)
+    for _ in range(4):
+        publish("job", {"to": ["a"]})
+        drain(raise_errors=False)
+    assert targets(calls) == ["a", "a"]
+
+    drain(advance=61, raise_errors=False)
+    assert targets(calls) == ["a"]
