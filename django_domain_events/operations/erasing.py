@@ -11,14 +11,17 @@ from django.db.models import Exists, F, OuterRef
 
 from django_domain_events.backends.base import Backend, chunks
 from django_domain_events.backends.deadlocks import reruns_after_deadlock
+from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.models import Event
 from django_domain_events.models.delivery import FailedAttempt, Status
+from django_domain_events.models.partitions import PartitionState
 from django_domain_events.operations.action_records import erase_reasons
 from django_domain_events.operations.admin_log import erase_from_admin_log
 from django_domain_events.operations.deliveries import discard
 from django_domain_events.operations.selection import Selection, batches
 from django_domain_events.queue import transitions
 from django_domain_events.queue.erasure import reduced_metadata
+from django_domain_events.queue.locks import lock_subscriber
 
 BATCH_SIZE = 200
 
@@ -52,6 +55,7 @@ def erase_in_batches(events: Selection[Event]) -> Iterator[int]:
 @reruns_after_deadlock
 def erase_batch(db: Backend, ids: Sequence[int]) -> list[int]:
     """Erase these events in one transaction. Returns the ids of those that were not erased already."""
+    _erase_partition_labels(db, ids)
     with db.writing():
         # Actions' records, then events, then deliveries: the order in which every operation locks them.
         erase_reasons(db, ids)
@@ -67,6 +71,25 @@ def erase_batch(db: Backend, ids: Sequence[int]) -> list[int]:
     return changed
 
 
+def _erase_partition_labels(db: Backend, event_ids: Sequence[int]) -> None:
+    """Blank the text in the states of these events' partitions. Pauses and limits go by the key, and stay.
+
+    This comes first, since the subscriber's lock comes before those of deliveries, and since only the
+    deliveries lead here: after a crash in between, erasing again must still find the rest.
+    """
+    states = PartitionState.objects.using(db.alias).exclude(label=None)
+    own = states.filter(subscriber=OuterRef("subscriber"), partition_key=OuterRef("partition_key"))
+    rows = db.deliveries.filter(event_id__in=event_ids).exclude(partition_label=None).filter(Exists(own))
+    keys: defaultdict[tuple[str, ...], set[int | None]] = defaultdict(set)
+    for name, key in rows.values_list("subscriber", "partition_key"):
+        keys[tuple(get_registry().names_of(name))].add(key)
+    for names in sorted(keys):
+        with db.writing():
+            # Without the lock, a claim could write back the label that it had read.
+            lock_subscriber(db, names)
+            states.filter(subscriber__in=names, partition_key__in=keys[names]).update(label=None)
+
+
 def _blank_deliveries(db: Backend, event_ids: Sequence[int]) -> None:
     ids = list(db.deliveries.filter(event_id__in=event_ids).order_by("id").values_list("id", flat=True))
     for chunk in chunks(ids):
@@ -79,6 +102,8 @@ def _blank_deliveries(db: Backend, event_ids: Sequence[int]) -> None:
         # A key is the hash of a field of the data, so blank it too. Only a running delivery keeps its key,
         # which holds back the next delivery of that key.
         rows.exclude(key=None).exclude(status=Status.RUNNING).update(key=None)
+        # So is a partition that `by` names. A tenant's has no label, and stays as the tenant does.
+        rows.exclude(partition_label=None).update(partition_key=None, partition_label=None)
         FailedAttempt.objects.using(db.alias).filter(delivery_id__in=chunk).update(error="", traceback="")
 
 

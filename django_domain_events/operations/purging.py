@@ -13,6 +13,7 @@ from django_domain_events.conf import get_settings
 from django_domain_events.models.delivery import DONE, Delivery, FailedAttempt
 from django_domain_events.models.event import KEEP_FOR_EVER, Event
 from django_domain_events.operations.action_records import purge_records
+from django_domain_events.operations.tidying import tidy_partitions
 
 _BATCH_SIZE = 500
 _IDEMPOTENCY_WINDOW = timedelta(days=1)
@@ -21,9 +22,12 @@ _IDEMPOTENCY_WINDOW = timedelta(days=1)
 def purge(*, using: str | None = None) -> int:
     """Delete the events whose deliveries all succeeded or were discarded, one retention after the last did.
 
-    Managers do this by themselves. Returns the number of events.
+    It also tidies the partitions' tables. Managers do both by themselves. Returns the number of events.
     """
-    return sum(purge_in_batches(database(using)))
+    db = database(using)
+    purged = sum(purge_in_batches(db))
+    list(tidy_partitions(db))
+    return purged
 
 
 def purge_in_batches(db: Backend) -> Iterator[int]:

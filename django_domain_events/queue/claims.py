@@ -102,7 +102,8 @@ def claim_enqueued(db: Backend, policy: DeliveryPolicy, message: TaskMessage, le
         partitions = transitions.lock_with_partitions(messages.enqueued_deliveries(db, message))
         if not (ids := list(partitions)):
             return empty
-        key = partitions[ids[0]]
+        # An erased delivery may have lost its key.
+        key = next((own for own in partitions.values() if own is not None), None)
         # A deploy may have removed `batch` since the message was sent. The handler would get only one event.
         may_start = len(ids) <= policy.batch_size and _still_allowed(db, policy, ids, now)
         if may_start and key is not None:

@@ -99,6 +99,11 @@ def partition_and_breaker_limits(subscriber: Subscriber) -> list[str]:
     return [name for name, value in limits.items() if value is not None]
 
 
+def partition_rate_period(subscriber: Subscriber) -> float:
+    """The seconds for which a start counts towards its partition's declared rate, or 0."""
+    return subscriber.partition.rate.seconds if subscriber.partition and subscriber.partition.rate else 0
+
+
 @cache
 def _compile(subscriber: Subscriber, remote: bool) -> DeliveryPolicy:
     gates = tuple(_gates(subscriber, remote))

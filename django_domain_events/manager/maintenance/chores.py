@@ -12,11 +12,13 @@ from django_domain_events.manager.maintenance.scheduler import Scheduler
 from django_domain_events.manager.protocol import WorkerSpec
 from django_domain_events.models.bookkeeping import ManagerRecord, SubscriberStats
 from django_domain_events.operations.purging import purge_in_batches
+from django_domain_events.operations.tidying import tidy_partitions
 from django_domain_events.queue.partitions.changed_limits import wake_after_changed_limits
 from django_domain_events.queue.stranded import unblock_stranded
 
 _STRANDED_SECONDS = 5
 _CHANGED_LIMITS_SECONDS = 60
+_TIDY_SECONDS = 300
 _KEEP_STATS = {SubscriberStats.MINUTE: timedelta(hours=3), SubscriberStats.HOUR: timedelta(days=8)}
 _KEEP_DEAD_MANAGERS = timedelta(days=1)
 
@@ -30,6 +32,7 @@ class Maintenance:
         self._names = [name for subscriber in served for name in subscriber.names]
         self._queues = sorted({subscriber.queue for subscriber in served})
         self._purge: Iterator[int] | None = None
+        self._tidying: Iterator[None] | None = None
         self._searched_seconds = 0.0
         self._scheduler = Scheduler(db, notify, once=spec.options.once)
         chores = (
@@ -38,6 +41,7 @@ class Maintenance:
             self._unblock_stranded,
             self._wake_after_changed_limits,
             self._purge_some,
+            self._tidy_partitions,
             self._delete_stale_records,
         )
         self._due_at = dict.fromkeys(chores, 0.0)
@@ -63,6 +67,8 @@ class Maintenance:
     def _is_midway(self, chore: Callable[[], float]) -> bool:
         if chore == self._scheduler.step_in_background:
             return self._scheduler.is_midway
+        if chore == self._tidy_partitions:
+            return self._tidying is not None
         return chore == self._purge_some and self._purge is not None
 
     def _heartbeat(self) -> float:
@@ -115,6 +121,15 @@ class Maintenance:
         retentions = [get_settings().retention, *(kind.retention for kind in get_registry().event_types)]
         shortest = min((seconds for seconds in retentions if seconds is not None), default=math.inf)
         return max(min(max(shortest / 10, 2), 60), searched * 20)
+
+    def _tidy_partitions(self) -> float:
+        started = time.monotonic()
+        steps, self._tidying = self._tidying or tidy_partitions(self._db), None
+        for _ in steps:
+            self._tidying = steps
+            # A step may hold a subscriber's lock, so leave most of the time to its claims.
+            return 0 if self._spec.options.once else (time.monotonic() - started) * 10
+        return _TIDY_SECONDS
 
     def _delete_stale_records(self) -> float:
         now, stats = self._db.now(), SubscriberStats.objects.using(self._db.alias)
