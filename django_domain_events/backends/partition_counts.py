@@ -83,6 +83,19 @@ def count_rows(
     return {key: PartitionRows(due, later, _moment(db, at)) for key, due, later, at in found if at}
 
 
+def first_ids(db: Backend, name: str, keys: Sequence[int]) -> list[int]:
+    """The id of one waiting row of each of these partitions that has any."""
+    first = (
+        f"SELECT * FROM (SELECT id FROM {DELIVERIES} {db.ready_index_hint} WHERE subscriber = %s AND "
+        f"partition_key = {{:d}} AND {_WAITS} ORDER BY ready_at LIMIT 1) r"
+    )
+    return [
+        id
+        for chunk in chunks(keys, _PARTS_PER_STATEMENT)
+        for (id,) in db.execute(" UNION ALL ".join(map(first.format, chunk)), [name] * len(chunk))
+    ]
+
+
 def partition_keys(db: Backend, name: str, limit: int, after: int | None = None) -> list[int]:
     """The first keys, in their order, of at least the partitions with waiting rows. One lookup a key."""
     start = "IS NOT NULL" if after is None else f"> {after:d}"

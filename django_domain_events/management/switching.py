@@ -4,15 +4,17 @@ from argparse import ArgumentParser
 
 from django.core.management import CommandError
 
-from django_domain_events import operations
 from django_domain_events.management.flags import Options, add_change_flags, read_database
+from django_domain_events.management.partitions import add_partition_flags, read_partition_flags, title_of
 from django_domain_events.management.terminal import Terminal
+from django_domain_events.operations.pausing import set_paused, would_switch
 from django_domain_events.operations.selection import subscriber_names
 
 
 def add_switch_flags(parser: ArgumentParser) -> None:
     parser.add_argument("names", nargs="*", metavar="SUBSCRIBER", help="A subscriber's name or alias.")
     parser.add_argument("--subscriber", action="append", metavar="NAME", help="The same, as a flag.")
+    add_partition_flags(parser)
     add_change_flags(parser)
 
 
@@ -24,21 +26,24 @@ def switch(terminal: Terminal, options: Options, *, paused: bool) -> None:
     db = read_database(options)
     # All are looked up first, so that one misspelt name changes nothing.
     subscribers = dict.fromkeys(subscriber_names(db, name) for text in given for name in text.split(","))
-    verb, operation = ("pause", operations.pause) if paused else ("resume", operations.resume)
-    changed, lines = 0, []
-    for names in subscribers:
-        differs = any(work.paused for work in db.poll(names)) != paused
+    partitions = {names: read_partition_flags(names[0], options) for names in subscribers}
+    changes = {names: would_switch(db, names, partition, paused) for names, partition in partitions.items()}
+    verb, lines = "pause" if paused else "resume", []
+    for names, partition in partitions.items():
         if not options["dry_run"]:
-            operation(names[0], using=db.alias)
-        changed += differs
-        if differs:
-            lines.append(
-                f"Would {verb} {names[0]}." if options["dry_run"] else f"{verb.title()}d {names[0]}."
-            )
+            changes[names] = set_paused(db, names, partition, paused)
+        title = title_of(names[0], partition)
+        if changes[names]:
+            lines.append(f"Would {verb} {title}." if options["dry_run"] else f"{verb.title()}d {title}.")
         else:
-            lines.append(f"{names[0]} is {'paused already' if paused else 'not paused'}.")
+            lines.append(f"{title} is {'paused already' if paused else 'not paused'}.")
+    report_changes(terminal, options, lines, sum(changes.values()))
+
+
+def report_changes(terminal: Terminal, options: Options, lines: list[str], changed: int) -> None:
+    """There is a line for each subscriber or partition, whether it has changed or not."""
     if options["json"]:
-        skipped = {"unchanged": len(subscribers) - changed} if changed < len(subscribers) else {}
+        skipped = {"unchanged": len(lines) - changed} if changed < len(lines) else {}
         terminal.json({"changed": changed, "skipped": skipped, "dry_run": options["dry_run"]})
     elif options["verbosity"]:
         terminal.write("\n".join(lines))

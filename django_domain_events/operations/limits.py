@@ -9,6 +9,7 @@ from django_domain_events.backends.deadlocks import reruns_after_deadlock
 from django_domain_events.conf import must_be, read_count
 from django_domain_events.declarations.subscribers.rates import read_rate
 from django_domain_events.exceptions import DomainEventsError
+from django_domain_events.models.partitions import PartitionState
 from django_domain_events.operations.partition_changes import changing_partition
 from django_domain_events.operations.partition_names import (
     OMITTED,
@@ -67,15 +68,25 @@ def read_overrides(concurrency: object, rate: object) -> Overrides:
 @reruns_after_deadlock
 def override_limits(db: Backend, names: Sequence[str], partition: PartitionId, overrides: Overrides) -> bool:
     """Returns whether that changed anything."""
-    check_overrides(db, names, partition, overrides)
+    _check_overrides(db, names, partition, overrides)
     with changing_partition(db, names, partition) as usage:
-        if has_changed := any(getattr(usage.state, name) != value for name, value in overrides.items()):
+        if has_changed := _differs(usage.state, overrides):
             # The backlog that the old limit caused must not count as overdue at once.
             usage.set_usage(**overrides, resumed_at=usage.now)
     return has_changed
 
 
-def check_overrides(db: Backend, names: Sequence[str], partition: PartitionId, overrides: Overrides) -> None:
+def would_override(db: Backend, names: Sequence[str], partition: PartitionId, overrides: Overrides) -> bool:
+    """What `override_limits` would return or raise."""
+    _check_overrides(db, names, partition, overrides)
+    return _differs(load_states(db, names, [partition.key]).get(partition.key, PartitionState()), overrides)
+
+
+def _differs(state: PartitionState, overrides: Overrides) -> bool:
+    return any(getattr(state, name) != value for name, value in overrides.items())
+
+
+def _check_overrides(db: Backend, names: Sequence[str], partition: PartitionId, overrides: Overrides) -> None:
     """Raises DomainEventsError. An override outlives the options, so it can always be removed."""
     if any(overrides.values()) or not load_states(db, names, [partition.key]):
         check_can_be_restricted(names[0], partition)

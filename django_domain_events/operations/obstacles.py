@@ -1,6 +1,6 @@
 """Says why work will not run, for every page and message that shows or creates unfinished deliveries."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from django.utils.translation import gettext, ngettext
 
@@ -8,9 +8,13 @@ from django_domain_events.backends import database
 from django_domain_events.conf import get_settings
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.models.bookkeeping import SubscriberState
+from django_domain_events.models.delivery import WAITING, Delivery
 from django_domain_events.operations.managers import manager_statuses
 from django_domain_events.operations.reach import reaches_whole_system
 from django_domain_events.operations.status import listed
+from django_domain_events.queue.breakers.state import seconds_held
+from django_domain_events.queue.partitions import holds
+from django_domain_events.queue.partitions.states import load_states
 
 
 def obstacles(subscribers: Iterable[str]) -> list[str]:
@@ -22,22 +26,45 @@ def obstacles(subscribers: Iterable[str]) -> list[str]:
     if not (reaches_whole_system() and (stored := set(subscribers))):
         return []
     db, registry = database(), get_registry()
-    managers = [manager for manager in manager_statuses(db, db.now()) if manager.alive]
+    now = db.now()
+    managers = [manager for manager in manager_statuses(db, now) if manager.alive]
     served = {name for manager in managers for name in manager.subscribers}
     delivered = {name for manager in managers if manager.is_delivering for name in manager.subscribers}
-    paused = set(SubscriberState.objects.using(db.alias).filter(paused=True).values_list("name", flat=True))
+    states = SubscriberState.objects.using(db.alias).filter(holds.held(now)).defer("slots", "starts")
+    paused = {state.name for state in states if state.paused}
     gone = {name for name in stored - served if not registry.subscriber(name)}
     found = {
         _gone: gone,
         _unserved: stored - served - gone if managers else set(),
         _stalled: stored & (served - delivered),
         _paused: {name for name in stored if paused.intersection(registry.names_of(name))},
+        _open: stored & {state.name for state in states if state.breaker_open_until},
+        _backing_off: stored & {state.name for state in states if seconds_held(state, now)},
     }
     sentences = [] if managers else [_no_manager()]
     for sentence, names in found.items():
         if current := sorted({registry.names_of(name)[0] for name in names}):
             sentences.append(sentence(len(current)) % {"names": listed(current)})
     return sentences
+
+
+def partition_obstacles(delivery: Delivery) -> Iterator[str]:
+    """Why this delivery's partition will not start it. Makes no query for a delivery that has none."""
+    if (
+        (key := delivery.partition_key) is None
+        or delivery.status not in WAITING
+        or not reaches_whole_system()
+    ):
+        return
+    db = database()
+    if (state := load_states(db, get_registry().names_of(delivery.subscriber), [key]).get(key)) is None:
+        return
+    if state.paused:
+        yield gettext("Its partition is paused, so it will not run until that is resumed.")
+    if state.breaker_open_until:
+        yield gettext("The breaker of its partition is open, so only a probe runs until one succeeds.")
+    if seconds_held(state, db.now()):
+        yield gettext("A handler has raised BackOff, which holds its partition for now.")
 
 
 def _no_manager() -> str:
@@ -70,6 +97,22 @@ def _stalled(count: int) -> str:
     return ngettext(
         "The manager of the subscriber %(names)s is making no progress. Its log says why.",
         "The managers of the subscribers %(names)s are making no progress. Their logs say why.",
+        count,
+    )
+
+
+def _open(count: int) -> str:
+    return ngettext(
+        "The breaker of the subscriber %(names)s is open, so only a probe runs until one succeeds.",
+        "The breakers of the subscribers %(names)s are open, so only probes run until they succeed.",
+        count,
+    )
+
+
+def _backing_off(count: int) -> str:
+    return ngettext(
+        "The subscriber %(names)s has raised BackOff, which holds its deliveries for now.",
+        "The subscribers %(names)s have raised BackOff, which holds their deliveries for now.",
         count,
     )
 

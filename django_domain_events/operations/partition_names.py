@@ -57,6 +57,13 @@ def is_partitioned_by_key(subscriber: str) -> bool:
     return known is not None and policy_for(known).partition_of is not None
 
 
+def declares_partitions(subscriber: str) -> bool:
+    known = get_registry().subscriber(subscriber)
+    return is_partitioned_by_key(subscriber) or bool(
+        known and policy_for(known).partition_limits.are_declared
+    )
+
+
 def check_can_be_restricted(subscriber: str, partition: PartitionId) -> None:
     """Raises DomainEventsError if no claim would ever look at this partition's pause or limits."""
     if (known := get_registry().subscriber(subscriber)) is None:
@@ -71,6 +78,14 @@ def check_can_be_restricted(subscriber: str, partition: PartitionId) -> None:
             f"The deliveries of {subscriber} that have no tenant or key share a partition, which can be "
             "paused or limited only if Partition(...) declares a concurrency, a rate or a breaker."
         )
+
+
+def can_be_restricted(subscriber: str, partition: PartitionId) -> bool:
+    try:
+        check_can_be_restricted(subscriber, partition)
+    except DomainEventsError:
+        return False
+    return True
 
 
 def _identify(text: str | None) -> PartitionId:

@@ -5,15 +5,17 @@ from collections.abc import Sequence
 from django_domain_events.backends import database
 from django_domain_events.backends.base import Backend
 from django_domain_events.backends.deadlocks import reruns_after_deadlock
-from django_domain_events.models.bookkeeping import SubscriberState
+from django_domain_events.models.bookkeeping import LimitState, SubscriberState
 from django_domain_events.operations.partition_changes import changing_partition
 from django_domain_events.operations.partition_names import OMITTED, check_can_be_restricted, chosen_partition
 from django_domain_events.operations.selection import SubscriberOrName, subscriber_names
 from django_domain_events.publishing.commit import wake_on_commit
 from django_domain_events.queue.breakers.lifting import lift_holds
+from django_domain_events.queue.breakers.state import seconds_held
 from django_domain_events.queue.locks import lock_subscriber
 from django_domain_events.queue.partitions.ids import PartitionId
 from django_domain_events.queue.partitions.states import load_states
+from django_domain_events.queue.usage import latest_state
 
 
 def pause(
@@ -55,7 +57,7 @@ def set_paused(db: Backend, names: Sequence[str], partition: PartitionId | None,
     """Returns whether that changed anything."""
     if partition is None:
         return _set_subscriber_paused(db, names, paused)
-    check_switch(db, names, partition, paused)
+    _check_switch(db, names, partition, paused)
     with changing_partition(db, names, partition) as usage:
         was_held = not paused and lift_holds(db, names[0], usage)
         if has_changed := was_held or usage.state.paused != paused:
@@ -63,7 +65,23 @@ def set_paused(db: Backend, names: Sequence[str], partition: PartitionId | None,
     return has_changed
 
 
-def check_switch(db: Backend, names: Sequence[str], partition: PartitionId, paused: bool) -> None:
+def would_switch(db: Backend, names: Sequence[str], partition: PartitionId | None, paused: bool) -> bool:
+    """What `set_paused` would return or raise."""
+    states: Sequence[LimitState]
+    if partition is None:
+        states = list(SubscriberState.objects.using(db.alias).filter(name__in=names))
+    else:
+        _check_switch(db, names, partition, paused)
+        states = list(load_states(db, names, [partition.key]).values())
+    if any(state.paused for state in states) != paused:
+        return True
+    if paused or not states:
+        return False
+    state = latest_state(states)
+    return bool(state.breaker_open_until or seconds_held(state, db.now()))
+
+
+def _check_switch(db: Backend, names: Sequence[str], partition: PartitionId, paused: bool) -> None:
     """Raises DomainEventsError. A pause outlives the subscriber's options, so it can always be undone."""
     if paused or not load_states(db, names, [partition.key]):
         check_can_be_restricted(names[0], partition)

@@ -45,16 +45,9 @@ class StatusReadings:
         self.work = {one.name: one for one in db.poll(every_name)}
         self.minutes, self.activity = _recent_activity(db, now)
 
-    def partition_ages(self, names: Sequence[str]) -> dict[int, float]:
-        """The age of the oldest due delivery of each partition that was counted and has one."""
-        own = PartitionBacklogs.total(
-            self._in_partitions[name] for name in names if name in self._in_partitions
-        )
-        return {key: (self.now - one.first_at).total_seconds() for key, one in own.by_key.items() if one.due}
-
-    def uses_partitions(self, names: Sequence[str]) -> bool:
-        waiting = (self._in_partitions[name].by_key for name in names if name in self._in_partitions)
-        return any(waiting) or not self._with_states.isdisjoint(names)
+    def partition_backlogs(self, names: Sequence[str]) -> PartitionBacklogs:
+        own = (self._in_partitions[name] for name in names if name in self._in_partitions)
+        return PartitionBacklogs.total(own)
 
 
 def _recent_activity(db: Backend, now: datetime) -> tuple[float, dict[str, Activity]]:

@@ -20,6 +20,7 @@ from django_domain_events.operations.partition_waits import (
 from django_domain_events.operations.status_readings import StatusReadings
 from django_domain_events.queue.breakers.state import OpenBreaker, describe_breaker, seconds_held
 from django_domain_events.queue.counts import Backlog, Count, total
+from django_domain_events.queue.partitions.backlogs import PartitionBacklogs
 from django_domain_events.queue.policy import policy_for
 from django_domain_events.queue.usage import latest_state
 from django_domain_events.timezones import as_utc
@@ -66,8 +67,11 @@ class SubscriberStatus:
     #: A BackOff holds the whole subscriber until then.
     held_until: datetime | None
     partitions: PartitionTotals
-    #: It has deliveries in partitions, or partitions with a state.
-    uses_partitions: bool
+    partition_backlogs: PartitionBacklogs
+
+    @property
+    def has_partitions_to_show(self) -> bool:
+        return bool(self.partition_backlogs.by_key or any(self.partitions))
 
     @property
     def in_code(self) -> bool:
@@ -123,7 +127,8 @@ def _status(
 
     suspect_age = _age_of_oldest(one.suspect_due_in for one in work)
     plain_age = _age_of_oldest(wait for one in work for wait in (one.due_in, one.suspect_due_in))
-    partition_ages = readings.partition_ages(names)
+    partition_backlogs = readings.partition_backlogs(names)
+    partition_ages = partition_backlogs.ages(now)
     partitions = partition_waits(readings.db, names, partition_ages, now, overdue_after)
     # What waits for its own partition is left out, since it says nothing about the subscriber.
     age = _longest([plain_age, partitions.oldest_seconds])
@@ -180,7 +185,7 @@ def _status(
         open_breaker=open_breaker,
         held_until=held_until,
         partitions=readings.partition_totals.get(names, PartitionTotals()),
-        uses_partitions=readings.uses_partitions(names),
+        partition_backlogs=partition_backlogs,
     )
 
 

@@ -8,12 +8,13 @@ from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.declarations.subscribers.options import _READERS
 from django_domain_events.handling.attempt import Attempt
 from django_domain_events.handling.completer import Completer
-from django_domain_events.models.partitions import PartitionTurn, PartitionWakeup
+from django_domain_events.models.partitions import PartitionState, PartitionTurn, PartitionWakeup
 from django_domain_events.queue import transitions
 from django_domain_events.queue.claims import claim_due, claim_enqueued
 from django_domain_events.queue.leases import LeaseIssuer
 from django_domain_events.queue.messages import TaskMessage
 from django_domain_events.queue.partitions.changed_limits import wake_after_changed_limits
+from django_domain_events.queue.partitions.ids import partition_key
 from django_domain_events.queue.policy import policy_for
 from django_domain_events.queue.polling import poll
 from django_domain_events.queue.stranded import unblock_stranded
@@ -121,3 +122,8 @@ def wake_all_after_changed_limits():
 def pass_time(seconds):
     """Move every stored time back, a rate's starts included."""
     SimulatedTime(database(), []).move(timedelta(seconds=seconds))
+
+
+def partition_state(text):
+    """A queryset of the rows that hold this partition's state."""
+    return PartitionState.objects.filter(partition_key=partition_key(text))

@@ -17,6 +17,7 @@ from django_domain_events.text import as_label, printable
 # Each is a module in management/subcommands, with HELP, add_arguments(parser) and run(terminal, options).
 SUBCOMMANDS = (
     "status",
+    "partitions",
     "list",
     "show",
     "failures",
@@ -26,6 +27,7 @@ SUBCOMMANDS = (
     "erase",
     "pause",
     "resume",
+    "limit",
     "purge",
     "publish",
     "catalog",

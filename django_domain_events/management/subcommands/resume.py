@@ -4,7 +4,7 @@ from django_domain_events.management.flags import Options
 from django_domain_events.management.switching import add_switch_flags, switch
 from django_domain_events.management.terminal import Terminal
 
-HELP = "Let a paused subscriber's deliveries run again."
+HELP = "Let a subscriber's or a partition's deliveries run again, after a pause, a breaker or a BackOff."
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -1,15 +1,19 @@
 from argparse import ArgumentParser
 from dataclasses import asdict, fields
+from datetime import datetime
 from typing import Any
 
 from django.core.management import CommandError
 
 from django_domain_events.backends import database
+from django_domain_events.backends.base import Backend
 from django_domain_events.durations import describe, to_seconds
 from django_domain_events.management.flags import Options, add_common_flags, read_database
 from django_domain_events.management.host_check import check_host, check_host_unless_database_down
+from django_domain_events.management.partitions import hold_notes, report_json, write_report
 from django_domain_events.management.terminal import Terminal
 from django_domain_events.operations.managers import ManagerStatus
+from django_domain_events.operations.partition_status import PartitionReport, partition_report
 from django_domain_events.operations.status import (
     OVERDUE_AFTER,
     SystemStatus,
@@ -20,6 +24,8 @@ from django_domain_events.queue.counts import Count
 from django_domain_events.text import one_line
 
 HELP = "Show each subscriber's backlog, the managers and the schedules."
+
+_PARTITIONS_SHOWN = 5
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -55,14 +61,15 @@ def run(terminal: Terminal, options: Options) -> None:
     elif options["unless_database_down"]:
         raise CommandError("--unless-database-down is for a liveness probe. Add --this-host.")
     else:
-        status = read_status(using=read_database(options).alias, overdue_after=overdue_after)
+        db = read_database(options)
+        status = read_status(using=db.alias, overdue_after=overdue_after)
         problems = [problem.message for problem in status.problems]
         if options["json"]:
-            terminal.json(_as_json(status))
+            terminal.json(_as_json(db, status))
         elif options["check"]:
             _write_health(terminal, status, with_problems=False)
         else:
-            _write_status(terminal, status)
+            _write_status(terminal, db, status)
     if problems and options["check"]:
         raise CommandError(one_line(" ".join(problems), 2000))
 
@@ -94,7 +101,7 @@ def _write_health(terminal: Terminal, status: SystemStatus, *, with_problems: bo
         terminal.write(warning.message, terminal.style.WARNING)
 
 
-def _write_status(terminal: Terminal, status: SystemStatus) -> None:
+def _write_status(terminal: Terminal, db: Backend, status: SystemStatus) -> None:
     _write_health(terminal, status, with_problems=True)
     if any(one.is_failing for one in status.subscribers):
         terminal.write("For the causes of failures, run: manage.py domain_events failures")
@@ -111,13 +118,15 @@ def _write_status(terminal: Terminal, status: SystemStatus) -> None:
             "PER MIN",
             "RUN TIME",
         ]
-        rows = [_subscriber_row(one, bool(status.live_managers)) for one in status.subscribers]
+        rows = [_subscriber_row(one, status) for one in status.subscribers]
         terminal.table(["NAME", *numbers, "NOTE"], rows, right=numbers)
     if waiting := status.waiting:
         terminal.heading("Waiting")
         terminal.table(
             ["NAME", "WAITS FOR"], [(one.name, one.waits_for.label) for one in waiting if one.waits_for]
         )
+    for one in status.subscribers:
+        write_report(terminal, one.name, _partitions(db, one, status.now), one.partitions, status.now)
     _write_managers(terminal, status.managers)
     if status.schedules:
         terminal.heading("Schedules")
@@ -127,15 +136,22 @@ def _write_status(terminal: Terminal, status: SystemStatus) -> None:
         )
 
 
-def _subscriber_row(one: SubscriberStatus, has_managers: bool) -> list[object]:
+def _partitions(db: Backend, one: SubscriberStatus, now: datetime) -> PartitionReport:
+    if not one.has_partitions_to_show:
+        return PartitionReport([], [])
+    return partition_report(db, one.names, now, _PARTITIONS_SHOWN, one.partition_backlogs)
+
+
+def _subscriber_row(one: SubscriberStatus, status: SystemStatus) -> list[object]:
     notes = {
         "paused": one.paused,
+        **dict.fromkeys(hold_notes(one.open_breaker, one.held_until, status.now), True),
         "overdue": one.overdue,
         "catching up": one.catching_up,
         f"{one.postponed} postponed": one.postponed,
         "at its limit": one.limited,
         "quarantined": one.quarantined,
-        "no manager": one.unserved and has_managers,
+        "no manager": one.unserved and status.live_managers,
         "not in the code": not one.in_code,
     }
     age, run_time = one.oldest_due_seconds, one.recent.mean_run_seconds
@@ -173,13 +189,13 @@ def _state_of(manager: ManagerStatus) -> str:
     return "stalled" if manager.stalled else "alive"
 
 
-def _as_json(status: SystemStatus) -> dict[str, Any]:
+def _as_json(db: Backend, status: SystemStatus) -> dict[str, Any]:
     return {
         "healthy": status.healthy,
         "now": status.now,
         "problems": list(map(asdict, status.problems)),
         "warnings": list(map(asdict, status.warnings)),
-        "subscribers": list(map(_subscriber_json, status.subscribers)),
+        "subscribers": [_subscriber_json(db, one, status.now) for one in status.subscribers],
         "managers": list(map(_manager_json, status.managers)),
         "schedules": list(map(asdict, status.schedules)),
     }
@@ -191,15 +207,16 @@ def _manager_json(manager: ManagerStatus) -> dict[str, Any]:
     return {**values, "stalled": bool(manager.stalled)}
 
 
-def _subscriber_json(one: SubscriberStatus) -> dict[str, Any]:
-    values = {field.name: getattr(one, field.name) for field in fields(one) if field.name != "recent"}
+def _subscriber_json(db: Backend, one: SubscriberStatus, now: datetime) -> dict[str, Any]:
+    names = [field.name for field in fields(one) if field.name not in ("recent", "partition_backlogs")]
+    values = {name: getattr(one, name) for name in names}
     counts = {name: value for name, value in values.items() if isinstance(value, Count)}
     return {
         **values,
         **{name: count.value for name, count in counts.items()},
         "capped": [name for name, count in counts.items() if count.capped],
         "open_breaker": one.open_breaker and one.open_breaker._asdict(),
-        "partitions": one.partitions._asdict(),
+        "partitions": report_json(_partitions(db, one, now), one.partitions),
         "mean_run_seconds": one.recent.mean_run_seconds,
         "mean_wait_seconds": one.recent.mean_wait_seconds,
     }

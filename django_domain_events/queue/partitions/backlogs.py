@@ -54,6 +54,10 @@ class PartitionBacklogs(NamedTuple):
             has_all, has_all_due = has_all and part.has_all, has_all_due and part.has_all_due
         return cls(by_key, has_all, has_all_due)
 
+    def ages(self, now: datetime) -> dict[int, float]:
+        """The age of the oldest due delivery of each partition that was counted and has one."""
+        return {key: (now - one.first_at).total_seconds() for key, one in self.by_key.items() if one.due}
+
     def added_to(self, backlog: Backlog) -> Backlog:
         each = self.by_key.values()
         due = [backlog.due, Count(0, not self.has_all_due), *(one.due for one in each)]
