@@ -15,6 +15,8 @@ from django_domain_events.admin.links import Links, cause_filters, tenant_filter
 from django_domain_events.admin.payloads import payload
 from django_domain_events.backends import database
 from django_domain_events.models.delivery import DONE, FAILING, WAITING, Delivery, FailedAttempt, Status
+from django_domain_events.operations.obstacles import partition_obstacles
+from django_domain_events.operations.reach import reaches_whole_system
 from django_domain_events.queue.counts import Count
 from django_domain_events.queue.partitions.ids import partition_text
 from django_domain_events.templatetags.domain_events_admin import is_leased, shown_status
@@ -31,6 +33,7 @@ def delivery_page(request: HttpRequest, links: Links, delivery: Delivery) -> dic
     shown_in_steps = [one.error for one in attempts[-1:]] + [one.reason for one in actions[-1:]]
     has_own_reason = delivery.status != Status.SUCCEEDED and delivery.last_error not in shown_in_steps
     ahead = held_back.ahead_of(delivery)
+    partition = partition_text(delivery.partition_key, delivery.partition_label, event.tenant)
     has_cause = delivery.status in FAILING and delivery.failed_at
     return {
         "title": gettext("Delivery #%s") % delivery.pk,
@@ -40,7 +43,7 @@ def delivery_page(request: HttpRequest, links: Links, delivery: Delivery) -> dic
         "outcome": _outcome(delivery),
         "reason": delivery.last_error if has_own_reason else "",
         "next_try": delivery._due_time if delivery.status in WAITING else None,
-        "notes": list(_notes(delivery)),
+        "notes": [*_notes(delivery), *partition_obstacles(delivery)],
         "ahead": ahead,
         "ahead_buttons": permitted(request, *_ahead_buttons(links, ahead)) if ahead else [],
         "behind": Count.up_to(_MOST_COUNTED, held_back.behind(delivery)[: _MOST_COUNTED + 1].count()),
@@ -50,7 +53,9 @@ def delivery_page(request: HttpRequest, links: Links, delivery: Delivery) -> dic
         "subscriber_url": links.deliveries(subscriber=delivery.subscriber),
         "subject_url": links.deliveries(q=event.subject, **tenant_filter(event.tenant)),
         "tenant_url": links.deliveries(**tenant_filter(event.tenant)),
-        "partition": partition_text(delivery.partition_key, delivery.partition_label, event.tenant),
+        "partition": partition,
+        "partition_url": reaches_whole_system()
+        and links.to("partitions", subscriber=delivery.subscriber, partition=partition or ""),
         "cause_url": links.deliveries(**cause_filters(delivery)) if has_cause else None,
     }
 

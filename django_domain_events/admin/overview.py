@@ -3,20 +3,24 @@
 from collections.abc import Mapping
 from typing import Any
 
-from django.http import HttpRequest
-from django.urls import URLPattern
+from django.http import HttpRequest, HttpResponse
+from django.urls import URLPattern, path
 from django.utils.translation import gettext
 from django.utils.translation import gettext_lazy as _
+from django.views.decorators.http import require_safe
 
 from django_domain_events.admin.actions.flow import action_urls
 from django_domain_events.admin.actions.on_names import Pause, PublishNow, Resume
+from django_domain_events.admin.actions.on_partitions import LimitPartition, PausePartition, ResumePartition
 from django_domain_events.admin.base import DISCARD, PAUSE, PUBLISH
 from django_domain_events.admin.buttons import ALL_MATCHING, Button, permitted
 from django_domain_events.admin.charts import PERIODS, History
 from django_domain_events.admin.figures import Figure, state_figures
 from django_domain_events.admin.pages import Page
+from django_domain_events.admin.partitions import partitions_page
 from django_domain_events.backends import database
 from django_domain_events.operations.activity import Activity
+from django_domain_events.operations.partition_names import declares_partitions
 from django_domain_events.operations.status import ScheduleStatus, read_status
 from django_domain_events.operations.subscriber_status import SubscriberStatus
 from django_domain_events.queue.counts import Count
@@ -27,7 +31,17 @@ class Overview(Page):
     template = "admin/domain_events/overview.html"
 
     def get_urls(self) -> list[URLPattern]:
-        return [*super().get_urls(), *action_urls(self, Pause, Resume, PublishNow)]
+        partitions = self.admin_site.admin_view(require_safe(self.partitions_view))
+        return [
+            *super().get_urls(),
+            path("partitions/", partitions, name="domain_events_partitions"),
+            *action_urls(self, Pause, Resume, PublishNow, PausePartition, ResumePartition, LimitPartition),
+        ]
+
+    def partitions_view(self, request: HttpRequest) -> HttpResponse:
+        self.require_view(request)
+        context = partitions_page(request, self.links)
+        return self.render(request, "admin/domain_events/partitions.html", context)
 
     def context(self, request: HttpRequest) -> dict[str, Any]:
         status = read_status()
@@ -42,6 +56,7 @@ class Overview(Page):
             "totals": totals,
             "retrying_after_errors": Count(retrying.value - postponed.value, retrying.capped),
             "paused": [one.name for one in status.subscribers if one.paused],
+            "open_breakers": [one.name for one in status.subscribers if _has_open_breaker(one)],
             "period": period,
             "period_title": PERIODS[period].title,
             "periods": PERIODS,
@@ -69,18 +84,21 @@ class Overview(Page):
         activity: Mapping[str, Activity],
         period: str,
     ) -> dict[str, Any]:
-        label, action = (gettext("Resume"), "resume") if subscriber.paused else (gettext("Pause"), "pause")
-        tone = "primary" if subscriber.paused else "plain"
-        switch = Button(label, PAUSE, self.links.to(action), {"subscriber": subscriber.name}, tone)
+        shows_partitions = subscriber.has_partitions_to_show or declares_partitions(subscriber.name)
         done = Activity.total(activity[name] for name in subscriber.names if name in activity)
-        own = {"subscriber": subscriber.name}
+        own, buttons = {"subscriber": subscriber.name}, []
+        if subscriber.paused or subscriber.open_breaker or subscriber.held_until:
+            buttons.append(Button(gettext("Resume"), PAUSE, self.links.to("resume"), own, "primary"))
+        if not subscriber.paused:
+            buttons.append(Button(gettext("Pause"), PAUSE, self.links.to("pause"), own))
         return {
             "status": subscriber,
             "url": self.links.deliveries(**own),
             "figures": state_figures(self.links, [subscriber], **own),
             "succeeded": Figure(Count(done.succeeded), self.links.deliveries(**own, succeeded=period)),
             "mean_run_seconds": done.mean_run_seconds,
-            "buttons": permitted(request, switch),
+            "partitions_url": shows_partitions and self.links.to("partitions", **own),
+            "buttons": permitted(request, *buttons),
         }
 
     def _unserved(self, request: HttpRequest, subscriber: SubscriberStatus) -> dict[str, Any]:
@@ -103,4 +121,9 @@ class Overview(Page):
 
 def _most_urgent_first(subscriber: SubscriberStatus) -> tuple[bool, ...]:
     """A sort key. The sort is stable, so healthy subscribers stay in the order of their names."""
-    return not subscriber.overdue, not subscriber.is_failing, not subscriber.paused
+    is_failing = subscriber.is_failing or _has_open_breaker(subscriber)
+    return not subscriber.overdue, not is_failing, not subscriber.paused
+
+
+def _has_open_breaker(subscriber: SubscriberStatus) -> bool:
+    return bool(subscriber.open_breaker or subscriber.partitions.open)

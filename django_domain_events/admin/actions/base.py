@@ -67,6 +67,13 @@ class Action:
         """
         raise NotImplementedError
 
+    def address_of_question(self, choice: Choice) -> dict[str, Any]:
+        """What was chosen and is not stored. A filter may name a person, so filters travel in the URL."""
+        return choice.filters_for_question
+
+    def read_address(self, choice: Choice) -> None:
+        """Read back from the question's URL whatever the question itself needs."""
+
     def needs_question(self) -> bool:
         """Whether to ask first, also when the button was beside the one thing that it changes."""
         return True
@@ -75,8 +82,12 @@ class Action:
         raise NotImplementedError
 
     def form(self, data: Any) -> forms.Form:
-        """The question's fields. Each is stored in the record's field of the same name."""
+        """The question's fields."""
         return forms.Form(data)
+
+    def take_answers(self, answers: dict[str, Any]) -> dict[str, Any]:
+        """Gets the form's values, and returns those to store in the record's fields of the same names."""
+        return answers
 
     def run(self, choice: Choice) -> None:
         """Do whatever part of the work is still to do."""

@@ -84,10 +84,13 @@ class Flow:
                 gettext("That question has expired, or was put to someone else. Please choose again.")
             )
         action, is_post = self._kind(record), self._request.method == "POST"
+        action.read_address(self._choice)
         if record.confirmed_at:
             return self._run(action) if is_post else self._page(action, None)
         form = action.form(self._request.POST if is_post else None)
-        return self._run(action, **form.cleaned_data) if form.is_valid() else self._page(action, form)
+        if not form.is_valid():
+            return self._page(action, form)
+        return self._run(action, **action.take_answers(form.cleaned_data))
 
     def _begin(self, key: UUID, may_run: bool) -> HttpResponse:
         # Managers look at the records only when they purge events, which some projects never do.
@@ -102,9 +105,7 @@ class Flow:
             may_run and not self._choice.is_all_matching and not action.needs_question()
         ):
             return self._run(action)
-        # A filter may name a person, so the filters travel in the URL and are not stored.
-        filters = self._choice.filters_for_question
-        query = urlencode({**filters, "next": self._choice.return_url})
+        query = urlencode({**action.address_of_question(self._choice), "next": self._choice.return_url})
         return HttpResponseRedirect(self._admin.links.to(f"{action.name}_question", key) + f"?{query}")
 
     def _store_choice(self, key: UUID) -> Action:

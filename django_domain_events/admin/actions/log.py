@@ -16,6 +16,7 @@ from django_domain_events.admin.actions.choice import Choice
 from django_domain_events.admin.filters import DELIVERY_FILTERS, EVENT_FILTERS
 
 _LOGGED_FILTERS = {spec.parameter_name for spec in (*DELIVERY_FILTERS, *EVENT_FILTERS)} - {
+    "partition",
     "subjects",
     "tenant",
 }

@@ -6,6 +6,7 @@ from django_domain_events.admin.filters.names import (
     SubjectsFilter,
     SubscriberFilter,
 )
+from django_domain_events.admin.filters.partitions import PartitionFilter
 from django_domain_events.admin.filters.status import (
     BehindFilter,
     ErrorClassFilter,
@@ -31,5 +32,6 @@ DELIVERY_FILTERS = (
     ErrorClassFilter,
     ErrorLocationFilter,
     BehindFilter,
+    PartitionFilter,
 )
 EVENT_FILTERS = (TenantFilter, OwnNameFilter, OwnTimeFilter, SubjectsFilter)
