@@ -2,10 +2,13 @@
 
 import re
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache, partial
+from ipaddress import IPv4Network, IPv6Network, ip_network
 from types import MappingProxyType
 from typing import Any
+from urllib.parse import urlsplit
 
 from django.conf import settings as django_settings
 from django.core.exceptions import ImproperlyConfigured
@@ -17,6 +20,15 @@ from django_domain_events.sensitive_names import SENSITIVE_NAMES
 from django_domain_events.text import did_you_mean, one_line
 
 _LONGEST_RETENTION = 1000 * 365 * DAY
+
+
+@dataclass(frozen=True, slots=True)
+class WebhookSettings:
+    """What a webhook may reach besides public addresses over https."""
+
+    allowed_networks: tuple[IPv4Network | IPv6Network, ...] = ()
+    allow_http: bool = False
+    proxy: str | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,6 +49,7 @@ class Settings:
     redact: re.Pattern[str] = SENSITIVE_NAMES
     tenancy: str | None = None
     propagators: tuple[str, ...] = ()
+    webhooks: WebhookSettings = WebhookSettings()
 
 
 @dataclass(frozen=True, slots=True)
@@ -133,6 +146,47 @@ def _read_pattern(value: object, what: str) -> re.Pattern[str]:
         raise ValueError(f"{what} is not a regular expression: {error}.") from None
 
 
+def _read_webhooks(value: object, what: str) -> WebhookSettings:
+    if not isinstance(value, Mapping):
+        # The value is not quoted, since it may be a proxy's URL with its password.
+        raise ValueError(f'{what} must be a dict such as {{"ALLOW_HTTP": True}}, not {type(value).__name__}.')
+    values = {}
+    for key, given in value.items():
+        if key not in _WEBHOOK_READERS:
+            hint = did_you_mean(str(key), _WEBHOOK_READERS) or f" The keys are {', '.join(_WEBHOOK_READERS)}."
+            raise ValueError(f"{what} has an unknown key, {key!r}.{hint}")
+        values[key.lower()] = _WEBHOOK_READERS[key](given, f"{what}[{key!r}]")
+    return WebhookSettings(**values)
+
+
+def _read_networks(value: object, what: str) -> tuple[IPv4Network | IPv6Network, ...]:
+    networks = IPv4Network | IPv6Network
+    if not isinstance(value, list | tuple) or not all(isinstance(one, str | networks) for one in value):
+        raise must_be(what, 'a list such as ["10.1.0.0/16", "127.0.0.1"]', value)
+    try:
+        return tuple(ip_network(str(one).strip()) for one in value)
+    except ValueError as error:
+        raise ValueError(f'{what} must list networks such as "10.1.0.0/16": {error}.') from None
+
+
+def _read_proxy(value: object, what: str) -> str | None:
+    if value is None:
+        return None
+    if isinstance(value, str) and len(value.split()) == 1:
+        with suppress(ValueError):
+            url = urlsplit(value.strip())
+            has_more = url.path.strip("/") or url.query or url.fragment
+            if url.scheme in ("http", "https") and url.hostname and url.port != 0 and not has_more:
+                return value.strip()
+    raise ValueError(f'{what} must be None or a URL such as "http://proxy.internal:4750".')
+
+
+_WEBHOOK_READERS: dict[str, Callable[[object, str], Any]] = {
+    "ALLOWED_NETWORKS": _read_networks,
+    "ALLOW_HTTP": read_flag,
+    "PROXY": _read_proxy,
+}
+
 _READERS: dict[str, Callable[[object, str], Any]] = {
     "SUBSCRIBER_DEFAULTS": _read_options,
     "EAGER": read_flag,
@@ -148,4 +202,5 @@ _READERS: dict[str, Callable[[object, str], Any]] = {
     "REDACT": _read_pattern,
     "TENANCY": _read_tenancy,
     "PROPAGATORS": partial(_read_dotted_paths, example='["django_domain_events.propagators.Language"]'),
+    "WEBHOOKS": _read_webhooks,
 }
