@@ -5,7 +5,8 @@ from datetime import timedelta
 
 import pytest
 
-from django_domain_events import Partition, RetryLater, RetryPolicy, publish
+from django_domain_events import CircuitBreaker, Partition, RetryLater, RetryPolicy, publish
+from django_domain_events.models import Delivery
 from django_domain_events.testing import drain, override_subscribers
 
 OPTIONS = [
@@ -26,6 +27,10 @@ def code(recorded):
             yield recorded(act, retry=RetryPolicy.fixed("1 minute"), **options)
 
     return code
+
+
+def fail(data, context):
+    raise ConnectionError
 
 
 @pytest.mark.parametrize("is_added", [True, False])
@@ -60,3 +65,20 @@ def test_a_removed_rate_holds_a_partition_no_longer_than_it_would_have(code):
 
     with code():
         assert drain(advance="61 minutes") == {"succeeded": 3}
+
+
+ONE_FAILURE = CircuitBreaker(failures=1, cooldown="1 hour", max_cooldown="1 hour")
+
+
+@pytest.mark.parametrize("options", [{"breaker": ONE_FAILURE}, {"partition": Partition(breaker=ONE_FAILURE)}])
+def test_a_new_breaker_holds_waiting_deliveries_and_removing_it_while_open_strands_none(code, options):
+    with code():
+        for _ in range(3):
+            publish("job", tenant="acme")
+    with code(fail, **options):
+        assert drain(raise_errors=False).total() == 1
+
+    with code():
+        drain(advance="61 minutes")
+
+    assert [delivery.status for delivery in Delivery.objects.all()] == ["succeeded"] * 3
