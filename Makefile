@@ -18,7 +18,7 @@ SHOP := $(VENV)/installed $(call driver,$(or $(value DATABASE_URL),$(env_file_sc
 # The tests start hundreds of processes, and each would compile the package again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: help demo serve test faults chaos runners ecosystem browser packaging matrix bench neighbours lint
+.PHONY: help demo serve test faults chaos runners ecosystem browser packaging matrix bench neighbours tenants lint
 .NOTPARALLEL:
 
 help:
@@ -34,6 +34,7 @@ help:
 	@echo "make matrix   run the tests on each supported Python, Django and database, with tox"
 	@echo "make bench    measure the package beside its peers, and update docs/performance.md"
 	@echo "make neighbours  measure healthy subscribers beside troublemakers, and update docs/guarantees.md"
+	@echo "make tenants  measure tenants, partitions and breakers, and update docs/performance.md"
 	@echo "make lint     check style, types, layers and migrations"
 
 demo: $(SHOP)
@@ -76,6 +77,9 @@ bench:
 
 neighbours:
 	$(PYTHON) -m benchmarks.neighbours $(NEIGHBOURS_ARGS)
+
+tenants:
+	$(PYTHON) -m benchmarks.tenants $(TENANTS_ARGS)
 
 lint: $(TEST_TOOLS) $(VENV)/installed-lint $(VENV)/installed-docs
 	$(BIN)/ruff check

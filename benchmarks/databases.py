@@ -1,5 +1,6 @@
 """Gives each trial a fresh copy of a prepared database, on a server with its default durability."""
 
+import os
 import shutil
 import sqlite3
 import tempfile
@@ -11,7 +12,7 @@ from tests.support import servers
 
 class PostgreSQL:
     def __init__(self, stack):
-        # The extension counts nothing until an idle trial turns it on for its own database.
+        # The extension counts nothing until a trial turns it on for its own database.
         counting = {"shared_preload_libraries": "pg_stat_statements", "pg_stat_statements.track": "none"}
         self._server = stack.enter_context(servers.PostgreSQL(settings=counting))
         self.version = {"PostgreSQL": self._server.execute("SHOW server_version")[0].split()[0]}
@@ -22,12 +23,13 @@ class PostgreSQL:
 
     @contextmanager
     def copy_of(self, name):
+        copy = f"{name}_{os.urandom(4).hex()}"
         # Copying files ends with a checkpoint, so no trial pays for the writes of the one before.
-        self._server.execute(f"CREATE DATABASE {name}_copy TEMPLATE {name} STRATEGY FILE_COPY")
+        self._server.execute(f"CREATE DATABASE {copy} TEMPLATE {name} STRATEGY FILE_COPY")
         try:
-            yield _url(self._server, f"{name}_copy")
+            yield _url(self._server, copy)
         finally:
-            self._server.execute(f"DROP DATABASE {name}_copy WITH (FORCE)")
+            self._server.execute(f"DROP DATABASE {copy} WITH (FORCE)")
 
 
 class MariaDB:

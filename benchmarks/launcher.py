@@ -15,6 +15,9 @@ from benchmarks.project.bench.spec import VARIABLE, Spec
 from tests.support.servers import Redis
 
 _PROJECT = Path(__file__).resolve().parent / "project"
+# The fields of a spec that decide which rows a trial starts with.
+_SIZES = ("backlog", "finished", "others")
+_SHAPING = (*_SIZES, "tenants", "others_are", "partition_breaker")
 
 
 class TrialFailed(Exception):
@@ -36,10 +39,11 @@ class TrialLauncher(ExitStack):
             self._databases[database] = DATABASES[database](self)
         if contender.needs_redis and self._redis is None:
             self._redis = self.enter_context(Redis(durable=False))
-        shape = {name: spec[name] for name in ("backlog", "finished") if name in spec}
+        has_rows = any(name in spec for name in _SIZES)
+        shape = {name: spec[name] for name in _SHAPING if name in spec and has_rows}
         # Only pgqueuer's tuning changes its tables, so only it needs a second prepared database.
         shape["tuned"] = contender.tuned and contender.package.name == "pgqueuer"
-        key = (database, contender.package, *shape.items())
+        key = (database, contender.package, json.dumps(shape))
         if key not in self._prepared:
             name = f"bench_{os.urandom(4).hex()}"
             self._launch(contender, self._databases[database].create(name), {"trial": "prepare", **shape})

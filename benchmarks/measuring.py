@@ -45,8 +45,8 @@ def measure(launcher, row, contenders, *, rounds, quick, command):
         attempt(launcher.prepare, contender)
     for number in range(rounds):
         print(f"{row.name}, round {number + 1} of {rounds}", flush=True)
-        if row.trial == "idle":
-            # Idle workers do not disturb each other, and each has a database of its own.
+        if row.trial in ("idle", "outage"):
+            # Workers that mostly wait do not disturb each other, and each has a database of its own.
             with ThreadPoolExecutor(len(contenders)) as pool:
                 list(pool.map(run, contenders))
         else:
@@ -76,7 +76,7 @@ def circumstances(launcher, database, contenders, command):
 
 def _spec(row, contender, earlier_runs, quick):
     spec = {"trial": row.trial, **row.spec, **contender.spec}
-    spec["seconds"] = _SECONDS.get(row.trial, 0) * (_QUICK_TIME if quick else 1)
+    spec.setdefault("seconds", _SECONDS.get(row.trial, 0) * (_QUICK_TIME if quick else 1))
     if quick:
         spec |= {name: int(spec[name] * _QUICK_ROWS) for name in _SIZES if name in spec}
     if row.trial == "drain" and "jobs" not in spec:
@@ -85,7 +85,7 @@ def _spec(row, contender, earlier_runs, quick):
         spec["jobs"] = (
             spec["backlog"] if spec.get("open_transaction") else min(jobs, spec.get("backlog", jobs))
         )
-    elif row.trial == "latency":
+    elif row.trial == "latency" and "jobs" not in spec:
         compared = contender.package.adapter in ("ours", "pgqueuer")
         spec["jobs"] = _LATENCY_JOBS_QUICK if quick else _LATENCY_JOBS_COMPARED if compared else _LATENCY_JOBS
     elif row.trial == "idle":

@@ -21,21 +21,21 @@ def write(results, folder):
         (folder / _CHART).write_text(chart.draw(charted), encoding="utf-8")
         parts.append(f"![Bar charts of the tables below, with each package at its best]({_CHART})")
     for measured in rows:
-        parts += [f"### {measured.row.title}", _figures(measured)]
-    parts += ["### Commands, versions and hardware", _run_details(rows)]
+        parts += [f"### {measured.row.title}", figures_table(measured)]
+    parts += ["### Commands, versions and hardware", run_details(rows)]
 
     page = PAGE.read_text(encoding="utf-8")
     before, after = page[: page.index(_START)], page[page.index(_END) :]
     (folder / PAGE.name).write_text("\n\n".join([before + _START, *parts, after]), encoding="utf-8")
 
 
-def _rows(results):
-    return [Measured(row, results[name]) for name, row in ROWS.items() if name in results]
+def _rows(results, rows=ROWS):
+    return [Measured(row, results[name]) for name, row in rows.items() if name in results]
 
 
-def targets(results):
+def targets(results, rows=ROWS):
     lines = []
-    for measured in _rows(results):
+    for measured in _rows(results, rows):
         for target in measured.row.targets:
             figure, reached, outcome = target.figure, measured.reached(target), measured.outcome(target)
             case = "" if target.of == "ours" else f" ({target.of})"
@@ -56,16 +56,17 @@ def targets(results):
     return table(["What", "Figure", "Ours", "Compared with", "Ratio", "Target", "Result"], lines)
 
 
-def _figures(measured):
+def figures_table(measured, base="ours"):
+    """With each contender's ratio to the one labelled `base`."""
     figures = measured.row.figures
-    ours = measured.median("ours", figures[0])
+    ours = measured.median(base, figures[0])
     lines = []
     for contender in measured.contenders:
         label = contender.label
         own = measured.median(label, figures[0])
         cells = [_with_spread(measured, label, figure) for figure in figures]
         lines.append([label, *cells, rounded(own / ours) if ours and own is not None else ""])
-    ratio = "Ratio to ours" if len(figures) == 1 else f"Ratio to ours ({figures[0].heading})"
+    ratio = f"Ratio to {base}" + ("" if len(figures) == 1 else f" ({figures[0].heading})")
     return table(["", *(figure.heading for figure in figures), ratio], lines)
 
 
@@ -82,7 +83,7 @@ def _with_spread(measured, label, figure):
     return _median(measured, label, figure) + spread
 
 
-def _run_details(rows):
+def run_details(rows):
     runs, versions = {}, {}
     for measured in rows:
         entry = measured.entry

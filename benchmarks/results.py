@@ -52,7 +52,13 @@ class Measured:
         if reached is None:
             return "not measured"
         met = reached <= target.bound if target.figure.lower_is_better else reached >= target.bound
-        return "met" if met else "missed"
+        if met:
+            return "met"
+        return "within the noise" if target.expects_a_tie and self._rounds_overlap(target) else "missed"
+
+    def _rounds_overlap(self, target):
+        own, other = (self.values(label, target.figure) for label in (target.of, self.rival(target)))
+        return min(own) <= max(other) and min(other) <= max(own)
 
 
 def rounded(value):

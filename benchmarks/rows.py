@@ -25,6 +25,8 @@ class Target:
     bound: float
     against: str | None = None
     of: str = "ours"
+    # The two should be equal, so noise alone would miss the bound in every other run.
+    expects_a_tie: bool = False
 
 
 @dataclass(frozen=True)
@@ -52,16 +54,16 @@ STATEMENTS = Figure("statements", "statements a second", lower_is_better=True)
 MEMORY = Figure("mebibytes", "MiB", lower_is_better=True)
 
 _OURS = Contender("ours")
-_THREE = {"subscribers": 3, "fan_out": 3}
+THREE = {"subscribers": 3, "fan_out": 3}
 _WITH_BULK = [peer for peer in PEERS if peer.has_bulk]
-_FLAT_MEMORY = 1.2
+FLAT_MEMORY = 1.2
 
 
 def _growth(name, title, *cases):
     targets = [
         Target(figure, bound, "ours", of=case.label)
         for case in cases
-        for figure, bound in [(RATE, 0.8), (MEMORY, _FLAT_MEMORY)]
+        for figure, bound in [(RATE, 0.8), (MEMORY, FLAT_MEMORY)]
     ]
     return Row(name, title, "drain", [_OURS, *cases], [RATE, MEMORY], targets, charted=False)
 
@@ -79,7 +81,7 @@ _ROWS = [
         [_OURS, *both_ways(_WITH_BULK), *at_defaults([peer for peer in PEERS if not peer.has_bulk])],
         [MULTIPLE, MICROSECONDS],
         [Target(MULTIPLE, 1.5)],
-        _THREE,
+        THREE,
     ),
     Row(
         "publish-group",
@@ -88,7 +90,7 @@ _ROWS = [
         [_OURS, *tuned(_WITH_BULK), *at_defaults([peer for peer in PEERS if not peer.has_bulk])],
         [RATE],
         [Target(RATE, 1, "pgqueuer")],
-        _THREE,
+        THREE,
     ),
     Row(
         "drain-empty",

@@ -19,7 +19,7 @@ class Spec:
     # How long a trial that goes by the clock lasts, and how many jobs any other has.
     seconds: float = 0
     jobs: int = 0
-    # "empty" or "insert".
+    # A name in work.py's table of handlers.
     handler: str = "empty"
     subscribers: int = 1
     # How many subscribers get each event.
@@ -37,6 +37,20 @@ class Spec:
     backlog: int = 0
     finished: int = 0
     open_transaction: bool = False
+
+    # How many tenants the jobs go to, in rotation.
+    tenants: int = 0
+    # Other tenants' deliveries that are in the database before the trial, and a name in trials/filling.py's
+    # table of what they can be.
+    others: int = 0
+    others_are: str | None = None
+    # The arguments of a CircuitBreaker for the subscriber, and of one for each of its partitions.
+    breaker: dict | None = None
+    partition_breaker: dict | None = None
+    # For the outage trial: the job whose first call begins the outage.
+    outage_at: int = 0
+    # For the publishers trial: each also updates one shared row, to show that lock waits are noticed.
+    shares_a_row: bool = False
 
 
 def current():

@@ -35,9 +35,20 @@ def _handler():
     return many if spec.options.get("batch") else one_async if spec.async_handler else one
 
 
+def _options():
+    options = dict(spec.options)
+    if spec.breaker is not None:
+        options["breaker"] = events.CircuitBreaker(**spec.breaker)
+    if spec.partition_breaker is not None:
+        options["partition"] = events.Partition(breaker=events.CircuitBreaker(**spec.partition_breaker))
+        # So that a failed delivery is due again, and only its partition's breaker holds it.
+        options["retry"] = events.RetryPolicy(initial_delay=0.001)
+    return options
+
+
 _CLASSES = [_event_class(index) for index in range(spec.subscribers // spec.fan_out)]
 for _index in range(spec.subscribers):
-    _subscribe = events.subscribe(_CLASSES[_index // spec.fan_out], name=f"bench.s{_index}", **spec.options)
+    _subscribe = events.subscribe(_CLASSES[_index // spec.fan_out], name=f"bench.s{_index}", **_options())
     _subscribe(_handler())
 
 
@@ -64,8 +75,10 @@ for _subscriber in handlers.SUBSCRIBERS:
     _subscribe_neighbour(_subscriber)
 
 
-def publish(number):
-    events.publish(_CLASSES[0](**payload(number)))
+def publish(number, **options):
+    if spec.tenants:
+        options.setdefault("tenant", f"tenant-{number % spec.tenants}")
+    events.publish(_CLASSES[0](**payload(number)), **options)
 
 
 def publish_many(numbers):
@@ -112,6 +125,14 @@ def succeeded():
     return found["count"], found["last"]
 
 
+def failed():
+    return _own_deliveries().filter(status="failed").count()
+
+
+def others_waiting():
+    return Delivery.objects.filter(id__lte=spec.others, status__in=("pending", "retrying")).count()
+
+
 def _own_deliveries():
-    # The finished rows that a trial starts with are numbered from 1.
-    return Delivery.objects.filter(id__gt=spec.finished)
+    # The finished rows, or the other tenants' rows, that a trial starts with are numbered from 1.
+    return Delivery.objects.filter(id__gt=spec.finished + spec.others)

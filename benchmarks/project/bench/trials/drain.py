@@ -25,7 +25,7 @@ def run(spec, adapter):
             workers.stop()
             jobs = handler_starts.count()
         workers.wait_for_acknowledgements(jobs)
-    _check(spec, jobs)
+    _check(spec, adapter, jobs)
     starts = [moment for moment in handler_starts.started if moment]
     acknowledged = adapter.succeeded()[1]
     # If a contender does not record when it acknowledged, the drain ends at its last handler's start. That
@@ -44,9 +44,11 @@ def _enqueue(adapter, jobs):
             cursor.execute("ANALYZE")
 
 
-def _check(spec, jobs):
+def _check(spec, adapter, jobs):
     expect("Handlers that ran", handler_starts.count(), jobs)
     expect("Handlers that ran more than once", handler_starts.repeats(), 0)
+    if spec.others:
+        expect("Other tenants' deliveries that still wait", adapter.others_waiting(), spec.others)
     if spec.handler == "insert":
         notes = Note.objects.aggregate(all=Count("*"), distinct=Count("number", distinct=True))
         expect("Rows inserted", notes, {"all": jobs, "distinct": jobs})

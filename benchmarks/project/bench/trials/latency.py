@@ -6,13 +6,15 @@ import time
 
 from django.db import transaction
 
-from bench.trials import expect
+from bench.trials import TrialFailed, expect
 from bench.trials.workers import Workers
 from bench.work import handler_starts
 
 # Uneven, so that publishing does not fall into step with a poll.
 _GAP_SECONDS = (0.025, 0.055)
 _WARM_UP = 10
+# By then, other tenants' calls have taken every thread that they can get.
+_BUSY_AFTER_SECONDS = 0.5
 
 
 def run(spec, adapter):
@@ -20,11 +22,15 @@ def run(spec, adapter):
     with Workers(adapter) as workers:
         committed = [publish(adapter, 0)]
         workers.wait_for_starts(1)
+        if spec.others:
+            time.sleep(_BUSY_AFTER_SECONDS)
         for number in range(1, spec.jobs):
             time.sleep(gaps.uniform(*_GAP_SECONDS))
             committed.append(publish(adapter, number))
         time.sleep(_GAP_SECONDS[1])
         workers.wait_for_starts(spec.jobs)
+        if spec.others and not adapter.others_waiting():
+            raise TrialFailed("The other tenants' backlog ran out before the last job. Make it larger.")
         workers.wait_for_acknowledgements(spec.jobs)
     expect("Handlers that ran more than once", handler_starts.repeats(), 0)
     waits = sorted((handler_starts.started[n] - committed[n]) * 1000 for n in range(_WARM_UP, spec.jobs))

@@ -15,8 +15,8 @@ _STALL_SECONDS, _STOP_SECONDS, _POLL_SECONDS = 60, 10, 0.05
 
 
 class Workers:
-    def __init__(self, adapter):
-        self._adapter = adapter
+    def __init__(self, adapter, stall_seconds=_STALL_SECONDS):
+        self._adapter, self._stall_seconds = adapter, stall_seconds
         self._processes = []
 
     def __enter__(self):
@@ -79,7 +79,7 @@ class Workers:
                 seen, seen_at = reached, time.monotonic()
             if any(process.poll() for process in self._processes):
                 raise TrialFailed(f"A worker exited with {reached} of {goal} jobs {verb}.")
-            if time.monotonic() - seen_at > _STALL_SECONDS:
+            if time.monotonic() - seen_at > self._stall_seconds:
                 raise TrialFailed(f"Stuck with {reached} of {goal} jobs {verb}.")
             time.sleep(_POLL_SECONDS)
 
