@@ -80,7 +80,7 @@ class Backend(ABC):
     lock_clause = "FOR UPDATE SKIP LOCKED"
     #: Keeps a row from being changed or deleted, and lets others read it under the same lock.
     share_lock_clause = ""
-    due_index_hint = ready_index_hint = primary_key_hint = ""
+    due_index_hint = ready_index_hint = wakeup_index_hint = primary_key_hint = ""
     has_lateral_joins = False
     #: SQL for the server's time, and for a moment of the same type. Empty where Python's clock serves.
     now_sql = moment_sql = ""
@@ -130,6 +130,10 @@ class Backend(ABC):
 
     def read_committed(self) -> AbstractContextManager[Any]:
         """Surrounds a lone statement. Begins a transaction only if the server's default level is stricter."""
+        return nullcontext()
+
+    def indexes_only(self) -> AbstractContextManager[Any]:
+        """Within a transaction, surrounds statements that must use an index, whatever the statistics say."""
         return nullcontext()
 
     def execute(self, sql: str, parameters: Sequence[Any] = ()) -> list[Any]:

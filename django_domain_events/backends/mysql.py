@@ -37,6 +37,7 @@ class MySQLBackend(PortableBackend):
     due_index_hint = "FORCE INDEX (domain_events_delivery_due)"
     ready_index_hint = "FORCE INDEX (domain_events_delivery_ready)"
     primary_key_hint = "FORCE INDEX (PRIMARY)"
+    wakeup_index_hint = "FORCE INDEX (domain_events_wakeup_due)"
     now_sql, moment_sql = _NOW, "TIMESTAMP '{:%Y-%m-%d %H:%M:%S.%f}'"
 
     @property

@@ -68,6 +68,17 @@ def with_due_rows(db: Backend, name: str, keys: Sequence[int], now: datetime) ->
     return found
 
 
+def rows_by_key_sql(db: Backend, table: str, columns: str, keys: Sequence[int]) -> str:
+    """Reads these partitions' rows from a table that has one each at most. Takes a stored name."""
+    select = f"SELECT {columns} FROM {table} WHERE subscriber = %s AND partition_key"
+    if not db.has_lateral_joins:
+        return f"{select} IN ({id_list(keys)})"
+    # Given a list, PostgreSQL would read all the subscriber's rows and filter them. The order keeps it
+    # from an index that has only the subscriber.
+    own = f"{select} BETWEEN p.key AND p.key ORDER BY partition_key LIMIT 1"
+    return f"SELECT r.* FROM unnest('{{{id_list(keys)}}}'::bigint[]) p(key), LATERAL ({own}) r"
+
+
 def _due_in_partition(db: Backend, columns: str, key: object, direction: str = "") -> str:
     """Takes a stored name and the time as parameters. The condition is that of `_in_partitions`."""
     return (

@@ -1,7 +1,7 @@
 """PostgreSQL does each hot step in one statement, with rows passed as one JSON value."""
 
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
@@ -22,6 +22,7 @@ from django_domain_events.backends.postgresql_sql import (
     INSERT_GROUP,
     NOW,
     POLL,
+    SET_PLANNER,
     SKIP_DUPLICATE,
     UNLESS_HELD,
 )
@@ -65,6 +66,14 @@ class PostgreSQLBackend(Backend):
             return nullcontext()
         # A setting of the session would reach a pooler's other clients, so each transaction sets its own.
         return self.writing()
+
+    @contextmanager
+    def indexes_only(self) -> Iterator[None]:
+        # A queue is often analyzed while it is nearly empty. After a burst, the planner would then scan and
+        # sort all of it for each claim. An error needs no reset here, since it ends the transaction.
+        self.execute(SET_PLANNER.format("'off'"))
+        yield
+        self.execute(SET_PLANNER.format("NULL"))
 
     def execute(self, sql: str, parameters: Sequence[Any] = ()) -> list[Any]:
         with self.read_committed():

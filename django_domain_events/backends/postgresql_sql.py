@@ -67,6 +67,11 @@ SELECT json_build_array(ARRAY(SELECT id FROM event ORDER BY id), {NOW}, availabl
 """
 SKIP_DUPLICATE = "ON CONFLICT (idempotency_hash) WHERE idempotency_hash IS NOT NULL DO NOTHING"
 
+# NULL restores the defaults. A sort that cannot be avoided gets a cost so high that `jit` would compile it.
+SET_PLANNER = "SELECT " + ", ".join(
+    f"set_config('{name}', {{0}}, true)" for name in ("enable_seqscan", "enable_sort", "jit")
+)
+
 _NEXT_DUE = (
     f"(SELECT date_part('epoch', due_at - {NOW}) FROM {DELIVERIES} WHERE subscriber = n AND suspect = {{}} "
     "AND due_at IS NOT NULL ORDER BY due_at LIMIT 1)"

@@ -26,7 +26,8 @@ from django_domain_events.testing.clock import SimulatedTime
 def claim(name, *, token=7, seconds=30, remote=False, **request):
     """Claim a subscriber's next call, as a worker would."""
     policy = policy_for(get_registry().subscriber(name), remote=remote)
-    request = {"partitions": _partition_use(name), **request}
+    if "partitions" not in request:
+        request["partitions"] = _partition_use(name)
     return claim_due(database(), policy, ClaimRequest(name, Lease(token, seconds), **request))
 
 

@@ -83,15 +83,16 @@ class _PartitionsClaim(_LimitedClaim):
         self._has_moved_any = self._may_have_more_to_move = False
 
     def supply(self, tx: ClaimTransaction, due: list[Candidate], calls: int, limit: int) -> list[Candidate]:
-        if self._queue is None and (tx.request.partitions or self._needs_partitions(due)):
-            self._queue = self._read_queue(calls)
-        if (queue := self._queue) is None:
+        is_needed = tx.has_partitions or self._needs_partitions(due)
+        if not (is_needed or tx.request.partitions):
             return due
-        if not (tx.has_partitions or queue.runtimes or self._use.only_idle or self._needs_partitions(due)):
-            return due
-        tx.has_partitions = True
-        queue.join(self._move_into_partitions(due, limit), self._handicap)
-        self._limits.load(list(queue.runtimes))
+        with tx.db.indexes_only():
+            queue = self._queue = self._queue or self._read_queue(calls)
+            if not (is_needed or queue.runtimes or self._use.only_idle):
+                return due
+            tx.has_partitions = True
+            queue.join(self._move_into_partitions(due, limit), self._handicap)
+            self._limits.load(list(queue.runtimes))
         shares, rows_per_call = self._shares(queue, calls), -(-limit // calls)
         rows = self._lock_rows(
             {key: n * rows_per_call for key, n in shares.quotas.items()}, shares.calls * rows_per_call

@@ -4,7 +4,8 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from datetime import datetime
 
-from django_domain_events.backends.base import Backend, chunks
+from django_domain_events.backends.base import Backend
+from django_domain_events.backends.partitions import rows_by_key_sql
 from django_domain_events.models.partitions import PartitionState
 from django_domain_events.queue.usage import Usage, latest_state
 
@@ -27,9 +28,9 @@ class PartitionUsage(Usage):
 def load_states(db: Backend, names: Sequence[str], keys: Sequence[int]) -> dict[int, PartitionState]:
     """The current state of those of these partitions that have one."""
     found: defaultdict[int, list[PartitionState]] = defaultdict(list)
-    rows = PartitionState.objects.using(db.alias).filter(subscriber__in=names)
-    for chunk in chunks(keys):
-        for row in rows.filter(partition_key__in=chunk):
+    sql = rows_by_key_sql(db, PartitionState._meta.db_table, "*", keys)
+    for name in names if keys else ():
+        for row in PartitionState.objects.using(db.alias).raw(sql, [name]):
             found[row.partition_key].append(row)
     return {key: latest_state(own) for key, own in found.items()}
 

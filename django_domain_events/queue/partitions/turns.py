@@ -7,13 +7,16 @@ have work. So its cost depends neither on a backlog, nor on partitions that are 
 from collections.abc import Callable, Collection, Iterable
 from datetime import datetime
 
-from django_domain_events.backends.base import Backend, id_list
+from django_domain_events.backends.base import Backend
+from django_domain_events.backends.partitions import rows_by_key_sql
 from django_domain_events.backends.rows import TURNS, WAKEUPS
 
 # One claim reads wake-ups in pages, until it has this many partitions or has read the most.
 _PAGE, _MOST_WAKEUPS = 500, 4000
 # Of a pile of wake-ups, the newest are read too, so that a new event need not wait until the pile is gone.
 _NEWEST_WAKEUPS = 50
+_COLUMNS = "id, partition_key, virtual_runtime"
+_IN_ORDER = f"SELECT {_COLUMNS} FROM {TURNS} WHERE subscriber = %s ORDER BY virtual_runtime, id"
 
 
 class TurnQueue:
@@ -26,7 +29,7 @@ class TurnQueue:
         self._stored: dict[int, tuple[int, float]] = {}
         #: The virtual runtime of each partition that this claim knows to have work.
         self.runtimes: dict[int, float] = {}
-        self._read_turns(f"ORDER BY virtual_runtime, id LIMIT {front:d}")
+        self._read_turns(f"{_IN_ORDER} LIMIT {front:d}")
         self._has_read_all_turns = len(self._stored) < front
         self._has_read_all_wakeups = True
         self._least_runtime = min(self.runtimes.values(), default=0.0)
@@ -53,7 +56,7 @@ class TurnQueue:
         """
         new = [key for key in keys if key not in self.runtimes]
         if new and not self._has_read_all_turns:
-            self._read_turns(f"AND partition_key IN ({id_list(new)})")
+            self._read_turns(rows_by_key_sql(self._db, TURNS, _COLUMNS, new))
         for key in new:
             if key not in self.runtimes:
                 self.runtimes[key] = self._least_runtime + handicap(key)
@@ -68,18 +71,20 @@ class TurnQueue:
     def save(self) -> None:
         """A changed row is inserted anew, so that of two partitions with equal runtimes it comes later."""
         kept = {key for key, (_, runtime) in self._stored.items() if self.runtimes.get(key) == runtime}
-        self._db.delete_rows(TURNS, [id for key, (id, _) in self._stored.items() if key not in kept])
+        if outdated := [id for key, (id, _) in self._stored.items() if key not in kept]:
+            with self._db.indexes_only():
+                self._db.delete_rows(TURNS, outdated)
         rows = [(self._name, key, runtime) for key, runtime in self.runtimes.items() if key not in kept]
         self._db.insert_rows(TURNS, ("subscriber", "partition_key", "virtual_runtime"), rows)
 
-    def _read_turns(self, rest: str) -> None:
-        sql = f"SELECT id, partition_key, virtual_runtime FROM {TURNS} WHERE subscriber = %s {rest}"
+    def _read_turns(self, sql: str) -> None:
         for id, key, runtime in self._db.execute(sql, [self._name]):
             self._stored[key], self.runtimes[key] = (id, runtime), runtime
 
     def _read_wakeups(self, limit: int, direction: str = "") -> dict[int, int]:
         sql = (
-            f"SELECT id, partition_key FROM {WAKEUPS} WHERE subscriber = %s AND ready_at <= %s "
+            f"SELECT id, partition_key FROM {WAKEUPS} {self._db.wakeup_index_hint} "
+            "WHERE subscriber = %s AND ready_at <= %s "
             f"ORDER BY ready_at {direction}, id {direction} LIMIT {limit:d}"
         )
         return dict(self._db.execute(sql, [self._name, self._db.timestamp(self._now)]))
