@@ -7,8 +7,9 @@ from asgiref.sync import sync_to_async
 from django.db import connection
 from django.utils import translation
 
-from django_domain_events import RetryPolicy, operations, publish, publish_group
+from django_domain_events import CircuitBreaker, RetryPolicy, operations, publish, publish_group
 from django_domain_events.models import Delivery, Event
+from django_domain_events.models.bookkeeping import SubscriberState
 from tests.publishing import tenancies
 from tests.support import scripted
 from tests.support.project import most_at_once
@@ -147,3 +148,18 @@ def test_a_pool_of_one_connection_serves_the_worker_and_its_handler(project, run
     publish("job", {"n": 1, "do": "write"})
 
     project.wait_for(succeeded=1)
+
+
+def test_a_breaker_opens_and_closes_by_what_the_runners_worker_reports(project, runner):
+    breaker = CircuitBreaker(failures=2, cooldown=0.2, max_cooldown=0.2)
+    project.subscribe("work", runner=runner.name, breaker=breaker, retry=RetryPolicy.fixed(0.1))
+    publish_group("job", [{"do": "fail_until up"}] * 8, pace=False)
+    project.manager()
+    runner.worker()
+    is_open = SubscriberState.objects.exclude(breaker_open_until=None).exists
+    project.wait_until(is_open, "the breaker to open")
+
+    project.open("up")
+
+    project.wait_for(succeeded=8)
+    assert not is_open()

@@ -13,6 +13,7 @@ from django_domain_events.manager.protocol import WorkerSpec
 from django_domain_events.models.bookkeeping import ManagerRecord, SubscriberStats
 from django_domain_events.operations.purging import purge_in_batches
 from django_domain_events.operations.tidying import tidy_partitions
+from django_domain_events.queue.breakers.undeclared import close_undeclared
 from django_domain_events.queue.partitions.changed_limits import wake_after_changed_limits
 from django_domain_events.queue.stranded import unblock_stranded
 
@@ -101,7 +102,7 @@ class Maintenance:
 
     def _wake_after_changed_limits(self) -> float:
         """Not only at the start: in a rolling deploy, an old manager may hold a partition again."""
-        if wake_after_changed_limits(self._db, self._served):
+        if close_undeclared(self._db, self._served) + wake_after_changed_limits(self._db, self._served):
             self._notify()
             return 0.1
         return _CHANGED_LIMITS_SECONDS

@@ -13,10 +13,11 @@ def lift_holds(db: Backend, subscriber: str, usage: Usage) -> bool:
     """
     if was_held := seconds_held(usage.state, usage.now) > 0:
         usage.set_usage(held_until=None)
-    return _close(db, subscriber, usage, "resume") or was_held
+    return close_early(db, subscriber, usage, "resume") or was_held
 
 
-def _close(db: Backend, subscriber: str, usage: Usage, reason: str) -> bool:
+def close_early(db: Backend, subscriber: str, usage: Usage, reason: str) -> bool:
+    """Returns whether it was open. The log and the signal's receivers are told after the commit."""
     if (details := describe_breaker(usage.state, usage.now)) is None:
         return False
     close_breaker(usage)
