@@ -1,15 +1,17 @@
-from django_domain_events import DeliveryContext, RetryPolicy, subscribe
+from django_domain_events import CircuitBreaker, DeliveryContext, RetryPolicy, subscribe
 from example_project.orders.events import OrderPlaced
 from example_project.orders.models import Order
 from example_project.shipping import partner
 from example_project.shipping.models import Shipment
 
 
-# The partner allows five calls a second, however many managers we run. An outage is retried with
-# backoff. A refused address fails at once, and waits for someone to correct it and retry.
+# The partner allows five calls a second, however many managers we run. A failed call is retried with
+# backoff. When three orders fail in a row the partner is down, so the others wait while one is tried now and
+# then. A refused address fails at once, and waits for someone to correct it and retry.
 @subscribe(
     OrderPlaced,
     rate="5/second",
+    breaker=CircuitBreaker(failures=3, cooldown="2 seconds", max_cooldown="1 minute"),
     retry=RetryPolicy(initial_delay="2 seconds", give_up_on=(partner.AddressRefused,)),
 )
 def book_shipment(event: OrderPlaced, context: DeliveryContext) -> None:

@@ -54,11 +54,13 @@ def test_the_demo_can_be_run_twice():
 
         assert demo.returncode == 0, demo.stdout + demo.stderr
         assert "Rolled back: 0 events stored" in demo.stdout
-        first_round, after_retry = demo.stdout.split("retry what failed")
+        first_round, after_retry, outage = re.split("retry what failed|partner goes down", demo.stdout)
         assert len(re.findall(r"inventory\.reduce_stock +succeeded", first_round)) == 2
         assert re.search(r"shipping\.book_shipment +succeeded on attempt 2", first_round)
         assert re.search(r"shipping\.book_shipment +failed", first_round)
         assert re.search(r"shipping\.book_shipment +succeeded", after_retry)
+        assert re.search(r"(?s)book_shipment has opened.*book_shipment has closed", demo.stdout + demo.stderr)
+        assert len(re.findall(r"shipping\.book_shipment +succeeded", outage)) == 6
         assert "make serve" in demo.stdout.splitlines()[-1]
 
 

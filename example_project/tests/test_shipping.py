@@ -5,7 +5,7 @@ from django_domain_events.models import Delivery
 from django_domain_events.testing import drain
 from example_project.shipping.models import Shipment
 from example_project.shipping.partner import AddressRefused, PartnerUnavailable
-from example_project.shipping.stand_in import running_partner
+from example_project.shipping.stand_in import outage, running_partner
 from example_project.shipping.subscribers import book_shipment
 
 
@@ -13,9 +13,10 @@ from example_project.shipping.subscribers import book_shipment
 def partner(settings):
     with running_partner() as settings.PARTNER_URL:
         yield
+    outage.clear()
 
 
-def test_an_outage_is_retried(order_mugs):
+def test_a_failed_call_is_retried(order_mugs):
     order = order_mugs()
     with pytest.raises(PartnerUnavailable):
         drain(subscriber=book_shipment)
@@ -23,6 +24,18 @@ def test_an_outage_is_retried(order_mugs):
     drain(subscriber=book_shipment, advance="1 minute")
 
     assert Shipment.objects.get().order == order
+
+
+def test_an_outage_opens_the_breaker_and_the_orders_wait(order_mugs):
+    outage.set()
+    for _ in range(5):
+        order_mugs()
+    assert drain(subscriber=book_shipment, raise_errors=False) == {"retrying": 3}
+
+    outage.clear()
+    drain(subscriber=book_shipment, advance="1 minute", raise_errors=False)
+
+    assert Shipment.objects.count() == 5
 
 
 def test_a_refused_address_waits_for_a_person(order_mugs):

@@ -1,6 +1,8 @@
+import json
 import time
 import uuid
 from datetime import timedelta
+from io import StringIO
 
 from django.core.management import BaseCommand, CommandError, call_command
 from django.db import connection
@@ -14,8 +16,10 @@ from example_project.launcher.manager_process import running_manager
 from example_project.launcher.sample_data import load_sample_data
 from example_project.orders.models import Order
 from example_project.orders.services import PaymentDeclined, checkout, mark_paid, mark_shipped
+from example_project.shipping.stand_in import outage
 
 TIMEOUT_SECONDS = 25
+BOOKING = "shipping.book_shipment"
 
 
 class Command(BaseCommand):
@@ -44,6 +48,10 @@ class Command(BaseCommand):
 
                 self.heading(f"5. Correct the address of order {undeliverable.pk}, and retry what failed")
                 self.correct_and_retry(undeliverable, manager)
+
+                self.heading("6. The shipping partner goes down, and six orders come in")
+                with event_metadata(demo=run):
+                    self.sit_out_an_outage(manager)
         except KeyboardInterrupt:
             raise CommandError("Interrupted.", returncode=130) from None
 
@@ -81,18 +89,35 @@ class Command(BaseCommand):
         self.wait_until_finished(manager)
         self.show(retried)
 
+    def sit_out_an_outage(self, manager):
+        outage.set()
+        orders = [self.place("dan@example.com", "8 Canal Street, Leeds", filters=1) for _ in range(6)]
+        events = [event for order in orders for event in Event.objects.about(order)]
+        bookings = self.deliveries.filter(event__in=events, subscriber=BOOKING)
+        self.wait_until(is_breaker_open, manager, bookings)
+        untried = bookings.filter(attempts=0).count()
+        self.say(f"The breaker of {BOOKING} is open. {untried} orders wait without calling the partner.")
+
+        outage.clear()
+        self.say("The partner is back. One order is tried, and its success closes the breaker.")
+        self.wait_until_finished(manager)
+        self.show(bookings)
+
     def wait_until_finished(self, manager):
         """Wait for everything but tomorrow's payment reminders."""
         soon = timezone.now() + timedelta(hours=1)
         busy = self.deliveries.filter(status__in=["pending", "running", "retrying"]).filter(
             Q(due_at__lt=soon) | Q(due_at=None)
         )
+        self.wait_until(lambda: not busy.exists(), manager, busy)
+
+    def wait_until(self, condition, manager, deliveries):
         deadline = time.monotonic() + TIMEOUT_SECONDS
-        while busy.exists():
+        while not condition():
             if manager.poll() is not None:
                 raise CommandError(f"The manager stopped by itself, with exit status {manager.returncode}.")
             if time.monotonic() > deadline:
-                self.show(busy)
+                self.show(deliveries)
                 raise CommandError("These deliveries did not finish in time. Is their subscriber paused?")
             time.sleep(0.1)
 
@@ -115,6 +140,12 @@ class Command(BaseCommand):
     def say(self, text):
         self.stdout.write(f"   {text}")
         self.stdout.flush()
+
+
+def is_breaker_open():
+    output = StringIO()
+    call_command("domain_events", "status", "--json", stdout=output)
+    return any(each["open_breaker"] for each in json.loads(output.getvalue())["subscribers"])
 
 
 def describe(delivery):
