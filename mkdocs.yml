@@ -21,7 +21,7 @@ nav:
   - Home: index.md
   - Decide: [choosing.md, compatibility.md, guarantees.md, performance.md, example.md]
   - Write events: [events.md, designing-events.md, publishing.md, schedules.md, tenants.md]
-  - Handle them: [subscribing.md, ordering.md, partitions.md, context.md, testing.md]
+  - Handle them: [subscribing.md, ordering.md, partitions.md, breakers.md, context.md, testing.md]
   - Change them: [contracts.md, rollouts.md]
   - Go live: [production.md, manager.md, deployment.md, observability.md, retention.md]
   - Deal with failures: [admin.md, commands.md, operations.md, troubleshooting.md]
