@@ -19,6 +19,8 @@ def visit(browser, live_server, project, settings):
     """Opens the admin as a user with the permissions given. Any console error or dialog fails the test."""
     settings.ROOT_URLCONF = "tests.browser.strict_site"
     settings.MIDDLEWARE = ["tests.browser.strict_site.only_own_files", *settings.MIDDLEWARE]
+    # The server has been running since before these settings, and reads MIDDLEWARE only when told to.
+    live_server.thread.httpd.get_app().application.load_middleware()
     contexts, complaints = [], []
 
     def visit(*permissions, **options):
@@ -30,7 +32,7 @@ def visit(browser, live_server, project, settings):
         page.on("console", lambda line: line.type == "error" and complaints.append(line.text))
         page.on("pageerror", lambda error: complaints.append(error.message))
         page.on("dialog", lambda dialog: (complaints.append(dialog.message), dialog.dismiss()))
-        page.goto("/admin/")
+        assert "content-security-policy" in page.goto("/admin/").headers
         return page
 
     yield visit
