@@ -9,12 +9,12 @@ from django_domain_events.backends.rows import DELIVERIES, Candidate, ClaimReque
 def lock_least_failed(
     db: Backend, request: ClaimRequest, partition_key: int | None, limit: int, now: datetime
 ) -> list[Candidate]:
-    """Of the rows in that partition, or with None in the due index. Among equals, the longest due win.
+    """Of the rows in that partition, or with None of those that have none. The longest due come first.
 
     No index has the failures. So this reads the rows that have failed, but never a backlog of untried ones.
     """
     if partition_key is None:
-        hint, time, waits = db.due_index_hint, "d.due_at", "d.status <> 'running'"
+        hint, time, waits = db.due_index_hint, "d.due_at", "d.status <> 'running' AND d.partition_key IS NULL"
     else:
         hint, time = db.ready_index_hint, "d.ready_at"
         waits = f"d.partition_key = {partition_key:d} AND d.due_at IS NULL AND d.finished_at IS NULL"

@@ -16,13 +16,12 @@ from django_domain_events.backends import errors
 from django_domain_events.backends.base import Backend
 from django_domain_events.exceptions import HandlerTimeout
 from django_domain_events.failures import SUMMARY_LIMIT, describe_error
+from django_domain_events.handling.endings import endings_of, may_change_breakers
 from django_domain_events.handling.outcomes import Outcome, Result
 from django_domain_events.handling.pending_results import Piece
-from django_domain_events.models.partitions import SHARED_PARTITION
 from django_domain_events.queue import transitions
 from django_domain_events.queue.attempts import NewAttempt, keep_attempts
-from django_domain_events.queue.breakers.counting import Ending
-from django_domain_events.queue.breakers.recording import Recorded, are_healthy, record
+from django_domain_events.queue.breakers.recording import Recorded, record
 from django_domain_events.queue.claims import Claim
 from django_domain_events.queue.locks import SubscriberLock, try_lock_subscriber
 from django_domain_events.queue.plan import plan_delivery
@@ -102,7 +101,7 @@ def _store_together(piece: Piece, lock_wait: LockWait) -> dict[Claim, Stored]:
     ordered = [r.delivery.id for r in results if r.delivery.key or r.delivery.position is not None]
     only_successes = all(result.outcome is Outcome.SUCCEEDED for result in results)
     is_one_step = only_successes and not ordered and (len(piece) == 1 or all(r.committed for r in results))
-    counts = (policy.has_breaker or not only_successes) and _may_change_breakers(db, policy, results)
+    counts = (policy.has_breaker or not only_successes) and may_change_breakers(db, policy, results)
     with nullcontext() if is_one_step and not counts else db.writing():
         lock = None
         if counts:
@@ -113,7 +112,7 @@ def _store_together(piece: Piece, lock_wait: LockWait) -> dict[Claim, Stored]:
         saved = {claim: _save_successes(claim, results) for claim, results in piece.items()}
         cancelled = [] if only_successes else _save_others(db, policy, piece, saved)
         transitions.unblock_successors(db, ordered)
-        recorded = record(lock, policy, _endings(piece, saved, set(cancelled))) if lock else None
+        recorded = record(lock, policy.breakers, endings_of(piece, saved, set(cancelled))) if lock else None
     for result in cancelled:
         result.outcome = Outcome.DISCARDED
     stored = _sort_out(db, piece, saved)
@@ -126,31 +125,6 @@ def _lock(db: Backend, policy: DeliveryPolicy, wait: LockWait, longest: float) -
     if lock is None and wait.so_far + wait.seconds < longest:
         raise SubscriberLocked
     return lock
-
-
-def _may_change_breakers(db: Backend, policy: DeliveryPolicy, results: Sequence[Result]) -> bool:
-    if any(result.failed_call or result.hold_seconds for result in results):
-        return True
-    keys = {result.delivery.partition_key or SHARED_PARTITION for result in results}
-    return policy.has_breaker and not are_healthy(db, policy, list(keys))
-
-
-def _endings(piece: Piece, saved: Mapping[Claim, set[int]], cancelled: set[Result]) -> list[Ending]:
-    return [
-        Ending(
-            result.delivery.id,
-            result.delivery.partition_key or SHARED_PARTITION,
-            # An erase cancels running deliveries, and the text that it has removed must not come back.
-            None if result in cancelled else result.delivery.partition_text,
-            result.ended_at,
-            result.outcome is Outcome.SUCCEEDED,
-            result.failed_call,
-            result.hold_seconds,
-        )
-        for claim, results in piece.items()
-        for result in results
-        if result.delivery.id in saved[claim]
-    ]
 
 
 def _sort_out(db: Backend, piece: Piece, saved: Mapping[Claim, set[int]]) -> dict[Claim, Stored]:

@@ -120,7 +120,7 @@ def claim_enqueued(db: Backend, policy: DeliveryPolicy, message: TaskMessage, le
         # since nothing would say which delivery was to blame.
         transitions.dequeue(db, ids, lease.token, until, count_start=len(ids) == 1)
         call = sorted(db.load(ids), key=lambda row: message.delivery_ids.index(row.id))
-        return replace(empty, calls=[call], open_seconds=seconds_open(db, policy, [call], now))
+        return replace(empty, calls=[call], open_seconds=seconds_open(db, policy.breakers, [call], now))
 
 
 def _still_allowed(db: Backend, policy: DeliveryPolicy, ids: list[int], now: datetime) -> bool:
@@ -181,7 +181,7 @@ def _claim_through_gates(
 
     claim = Claim(db, policy, lease, tx.now, started, clock, preparation=preparation)
     claim.has_partitions, claim.counts_starts = tx.has_partitions, tx.counts_starts
-    claim.open_seconds = seconds_open(db, policy, started, tx.now)
+    claim.open_seconds = seconds_open(db, policy.breakers, started, tx.now)
     if not preparation:
         has_more = gates_have_more or fitting != calls or (set_aside > 0 and not has_read_all)
         claim.was_cut_short = has_more and len(started) < request.calls

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 from functools import cache, lru_cache, partial
 from typing import Any
 
-from django_domain_events.declarations.subscribers.breakers import CircuitBreaker
 from django_domain_events.declarations.subscribers.envelope import MakeEnvelope
 from django_domain_events.declarations.subscribers.fingerprints import key_fingerprint
 from django_domain_events.declarations.subscribers.key_names import key_name
 from django_domain_events.declarations.subscribers.partitions import Partition
 from django_domain_events.declarations.subscribers.rates import read_rate
 from django_domain_events.declarations.subscribers.subscriber import Subscriber
+from django_domain_events.queue.breakers.declared import DeclaredBreakers
 from django_domain_events.queue.gates.base import Gate
 from django_domain_events.queue.gates.breaker import BreakerGate
 from django_domain_events.queue.gates.concurrency import ConcurrencyGate
@@ -49,9 +49,8 @@ class DeliveryPolicy:
     #: Each tenant's deliveries are a partition.
     partitions_by_tenant: bool
     partition_limits: LimitGates
-    #: The breaker of the whole subscriber, that of each partition, and whether it has either.
-    own_breaker: CircuitBreaker | None
-    partition_breaker: CircuitBreaker | None
+    breakers: DeclaredBreakers
+    #: It has a breaker of its own, or one for each partition.
     has_breaker: bool
     #: The most deliveries in one call.
     batch_size: int
@@ -117,8 +116,7 @@ def _compile(subscriber: Subscriber, remote: bool) -> DeliveryPolicy:
         partition_of=subscriber.key_of if subscriber.partition_by else None,
         partitions_by_tenant=subscriber.partition is not None and subscriber.partition_by is None,
         partition_limits=next(gate.limits for gate in gates if isinstance(gate, PartitionGate)),
-        own_breaker=subscriber.breaker,
-        partition_breaker=partition_breaker,
+        breakers=DeclaredBreakers(subscriber.names, subscriber.breaker, partition_breaker),
         has_breaker=bool(subscriber.breaker or partition_breaker),
         batch_size=subscriber.group_size if subscriber.batch else 1,
         needs_lock=any(gate.needs_lock for gate in gates),

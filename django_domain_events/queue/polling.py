@@ -42,5 +42,5 @@ def poll(db: Backend, subscribers: Collection[Subscriber]) -> dict[Subscriber, D
 def _seconds_held(subscriber: Subscriber, rows: list[NextDue]) -> float:
     """Nothing is due before a `BackOff` or a cooldown ends. A breaker that is not declared is ignored."""
     ends = [row.hold_ends_in for row in rows]
-    ends += [row.probe_in for row in rows if row.probe_in and policy_for(subscriber).own_breaker]
+    ends += [row.probe_in for row in rows if row.probe_in and policy_for(subscriber).breakers.own]
     return max((end for end in ends if end and end > 0), default=-math.inf)

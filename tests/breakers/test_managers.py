@@ -1,5 +1,7 @@
 """With real managers."""
 
+import pytest
+
 from django_domain_events import CircuitBreaker, Partition, RetryPolicy, publish_group
 from django_domain_events.models.bookkeeping import SubscriberState
 from django_domain_events.models.partitions import PartitionState
@@ -23,6 +25,7 @@ def changes(project):
     return sorted((entry["of"], entry["change"]) for entry in project.journal() if "change" in entry)
 
 
+@pytest.mark.faults
 def test_two_managers_sit_out_an_outage(project):
     breaker = CircuitBreaker(cooldown=0.1, max_cooldown=0.2)
     project.subscribe("threads", breaker=breaker, retry=AT_ONCE)

@@ -1,3 +1,5 @@
+from collections import Counter
+
 import pytest
 from django.db import connection
 from django.test.utils import CaptureQueriesContext
@@ -93,6 +95,19 @@ def test_the_calls_that_were_claimed_ahead_are_given_back(partner):
     internals.run(internals.claim("job", calls=6))
 
     assert (attempts(), statuses()) == ([1, 1, 1, 0, 0, 0], {"retrying", "pending"})
+
+
+def test_one_partitions_failures_give_back_no_calls_of_another(partner):
+    partner.subscribe()
+    partner.error = lambda _, context: context.tenant == "acme" and ConnectionError()
+    backlog(4, "acme")
+    backlog(5, "globex")
+
+    assert Counter(result.outcome for result in internals.run(internals.claim("job", calls=20))) == {
+        "retrying": 3,
+        "released": 1,
+        "succeeded": 5,
+    }
 
 
 def test_batches_open_it_in_an_outage_but_not_for_one_bad_event(partner, changes):

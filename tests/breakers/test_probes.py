@@ -16,7 +16,12 @@ from tests.support import internals
 BREAKER = CircuitBreaker(failures=2, cooldown="30 minutes", max_cooldown="100 minutes")
 
 
-@pytest.fixture(params=["subscriber", "subscriber with a tenant", "partition"])
+also_with_a_tenant = pytest.mark.parametrize(
+    "outage", ["subscriber", "subscriber with a tenant", "partition"], indirect=True
+)
+
+
+@pytest.fixture(params=["subscriber", "partition"])
 def outage(request, partner):
     """Opens that kind of breaker with `count` deliveries waiting. Returns their tenant."""
     tenant = None if request.param == "subscriber" else "acme"
@@ -48,6 +53,7 @@ def test_each_failed_probe_uses_an_attempt_and_doubles_the_cooldown(partner, out
     assert (caplog.text.count("has opened"), caplog.text.count("has closed")) == (1, 1)
 
 
+@also_with_a_tenant
 def test_bad_events_cannot_hold_it_open(partner, outage):
     tenant = outage(2)
     run(minutes=31)
@@ -75,12 +81,27 @@ def test_the_subscribers_probe_may_be_in_any_partition(partner):
     assert [call.tenant for call in partner.calls] == ["acme", "globex", "initech"]
 
 
-@pytest.mark.parametrize("concurrent", [False, True])
-def test_there_is_one_probe_and_another_only_when_its_manager_has_died(partner, outage, concurrent):
+def test_the_probe_is_not_from_a_paused_partition(partner):
+    partner.subscribe(breaker=BREAKER)
+    partner.error = lambda _, context: RetryLater("10 minutes") if context.tenant else ConnectionError()
+    backlog(1, "acme")
+    run()
+    operations.pause("job", partition="acme")
+    run()
+    backlog(2)
+    run()
+    wait(minutes=31)
+
+    [[probe]] = internals.claim("job", partitions=None).calls
+
+    assert probe.tenant is None
+
+
+def test_there_is_one_probe_and_another_only_when_its_manager_has_died(partner, outage):
     outage(5)
     wait(minutes=31)
 
-    claims = [internals.claim("job", token=token, calls=9, concurrent=concurrent) for token in (1, 2)]
+    claims = [internals.claim("job", token=token, calls=9, concurrent=True) for token in (1, 2)]
     assert [len(claim.calls) for claim in claims] == [1, 0]
 
     partner.recover()
@@ -112,6 +133,7 @@ def test_an_atomic_probe_that_has_committed_is_not_followed_by_another(partner, 
     assert statuses() == {"succeeded"}
 
 
+@also_with_a_tenant
 def test_a_batch_subscriber_probes_with_one_delivery(partner, outage):
     outage(8, batch=True, group_size=4)
 

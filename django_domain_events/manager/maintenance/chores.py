@@ -15,6 +15,7 @@ from django_domain_events.operations.purging import purge_in_batches
 from django_domain_events.operations.tidying import tidy_partitions
 from django_domain_events.queue.breakers.undeclared import close_undeclared
 from django_domain_events.queue.partitions.changed_limits import wake_after_changed_limits
+from django_domain_events.queue.policy import policy_for
 from django_domain_events.queue.stranded import unblock_stranded
 
 _STRANDED_SECONDS = 5
@@ -102,7 +103,8 @@ class Maintenance:
 
     def _wake_after_changed_limits(self) -> float:
         """Not only at the start: in a rolling deploy, an old manager may hold a partition again."""
-        if close_undeclared(self._db, self._served) + wake_after_changed_limits(self._db, self._served):
+        closed = close_undeclared(self._db, [policy_for(each).breakers for each in self._served])
+        if closed + wake_after_changed_limits(self._db, self._served):
             self._notify()
             return 0.1
         return _CHANGED_LIMITS_SECONDS

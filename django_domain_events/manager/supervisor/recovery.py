@@ -183,5 +183,5 @@ def _attempt_of(
 ) -> Attempt:
     """The dead worker's attempt, under its token. Its lease has no time left to wait for locked rows."""
     claim = Claim(db, policy_for(subscriber), Lease(token, 0), db.now(), [deliveries])
-    claim.open_seconds = seconds_open(db, claim.policy, claim.calls, claim.claimed_at)
+    claim.open_seconds = seconds_open(db, claim.policy.breakers, claim.calls, claim.claimed_at)
     return Attempt(claim, deliveries)

@@ -6,16 +6,16 @@ from datetime import datetime
 from django_domain_events.backends.base import Backend
 from django_domain_events.backends.rows import ClaimedDelivery
 from django_domain_events.models.partitions import SHARED_PARTITION
+from django_domain_events.queue.breakers.declared import DeclaredBreakers
 from django_domain_events.queue.breakers.recording import breaker_states
 from django_domain_events.queue.breakers.state import open_periods
-from django_domain_events.queue.policy import DeliveryPolicy
 
 
 def seconds_open(
-    db: Backend, policy: DeliveryPolicy, calls: Sequence[Sequence[ClaimedDelivery]], now: datetime
+    db: Backend, declared: DeclaredBreakers, calls: Sequence[Sequence[ClaimedDelivery]], now: datetime
 ) -> dict[int, float]:
     """By delivery: for how long its subscriber's or its partition's breaker was open, since its age began."""
-    if not policy.has_breaker:
+    if not (declared.own or declared.of_partitions):
         return {}
     aging = [
         (row.id, row.partition_key or SHARED_PARTITION, row.retrying_since.timestamp())
@@ -23,7 +23,7 @@ def seconds_open(
         for row in call
         if row.retrying_since
     ]
-    states = breaker_states(db, policy, list({key for _, key, _ in aging})) if aging else {}
+    states = breaker_states(db, declared, list({key for _, key, _ in aging})) if aging else {}
     periods = {key: open_periods(state, now) for key, state in states.items()}
     return {id: _covered([*periods.get(None, ()), *periods.get(key, ())], since) for id, key, since in aging}
 

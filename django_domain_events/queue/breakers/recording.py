@@ -13,10 +13,10 @@ from django_domain_events.models.delivery import Status
 from django_domain_events.models.partitions import SHARED_PARTITION, PartitionTurn, PartitionWakeup
 from django_domain_events.queue.breakers.changes import BreakerChange
 from django_domain_events.queue.breakers.counting import Ending, count, hold
+from django_domain_events.queue.breakers.declared import DeclaredBreakers
 from django_domain_events.queue.breakers.state import BreakerState, describe_breaker, seconds_held
 from django_domain_events.queue.locks import SubscriberLock, read_states
 from django_domain_events.queue.partitions.states import PartitionUsage, load_states, save_states
-from django_domain_events.queue.policy import DeliveryPolicy
 from django_domain_events.queue.usage import Usage
 from django_domain_events.timezones import as_utc
 
@@ -30,35 +30,37 @@ class Recorded(NamedTuple):
     stopped: list[int | None]
 
 
-def breaker_states(db: Backend, policy: DeliveryPolicy, keys: Sequence[int]) -> dict[int | None, LimitState]:
+def breaker_states(
+    db: Backend, declared: DeclaredBreakers, keys: Sequence[int]
+) -> dict[int | None, LimitState]:
     """The stored states of its declared breakers: the subscriber's under None, and these partitions'."""
     states: dict[int | None, LimitState] = {}
-    if policy.own_breaker and (rows := read_states(db, policy.subscriber.names)):
+    if declared.own and (rows := read_states(db, declared.names)):
         states[None] = rows[0]
-    if policy.partition_breaker:
-        states.update(load_states(db, policy.subscriber.names, keys).items())
+    if declared.of_partitions:
+        states.update(load_states(db, declared.names, keys).items())
     return states
 
 
-def are_healthy(db: Backend, policy: DeliveryPolicy, keys: Sequence[int]) -> bool:
+def are_healthy(db: Backend, declared: DeclaredBreakers, keys: Sequence[int]) -> bool:
     """Whether successes in these partitions would change nothing, and so need neither lock nor write."""
     with db.read_committed():
-        states = breaker_states(db, policy, keys).values()
+        states = breaker_states(db, declared, keys).values()
     return not any(state.breaker_open_until or BreakerState.of(state).failed for state in states)
 
 
-def record(lock: SubscriberLock, policy: DeliveryPolicy, endings: Sequence[Ending]) -> Recorded:
+def record(lock: SubscriberLock, declared: DeclaredBreakers, endings: Sequence[Ending]) -> Recorded:
     """Call this in the transaction that stores those results."""
     recorded, endings = Recorded([], []), sorted(endings, key=lambda ending: ending.ended_at)
-    apply = partial(_apply, recorded, policy.subscriber.name)
+    apply = partial(_apply, recorded, declared.names[0])
     unpartitioned = [each for each in endings if each.partition_key == SHARED_PARTITION]
     hold(lock, max((each.hold_seconds for each in unpartitioned), default=0))
-    apply(None, lock, policy.own_breaker, endings, partial(_concerns_all_partitions, lock))
+    apply(None, lock, declared.own, endings, partial(_concerns_all_partitions, lock))
     lock.save_usage()
 
     by_key: defaultdict[int, list[Ending]] = defaultdict(list)
     for ending in endings:
-        if policy.partition_breaker or (ending.hold_seconds and ending.partition_key != SHARED_PARTITION):
+        if declared.of_partitions or (ending.hold_seconds and ending.partition_key != SHARED_PARTITION):
             by_key[ending.partition_key].append(ending)
     states, usages, wakeups = load_states(lock.db, lock.names, list(by_key)), [], []
     for key, own in by_key.items():
@@ -69,7 +71,7 @@ def record(lock: SubscriberLock, policy: DeliveryPolicy, endings: Sequence[Endin
             wakeups += [Wakeup(name, key, lock.now) for name in lock.names]
         if key != SHARED_PARTITION:
             hold(usage, max(each.hold_seconds for each in own))
-        apply(key, usage, policy.partition_breaker, own, lambda keys: True)
+        apply(key, usage, declared.of_partitions, own, lambda keys: True)
     save_states(lock.db, lock.names, usages)
     lock.db.add_wakeups(wakeups)
     return recorded

@@ -6,9 +6,9 @@ from django_domain_events.conf import get_settings
 from django_domain_events.models.bookkeeping import LimitState, SubscriberState
 from django_domain_events.models.delivery import Status
 from django_domain_events.queue import transitions
-from django_domain_events.queue.breakers.probes import choose_probes
 from django_domain_events.queue.breakers.state import BreakerState, seconds_to_probe
 from django_domain_events.queue.gates.base import Capacity, ClaimTransaction, Gate, LimitScope
+from django_domain_events.queue.gates.probes import choose_probes
 from django_domain_events.timezones import as_utc
 
 

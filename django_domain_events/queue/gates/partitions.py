@@ -8,9 +8,9 @@ from django_domain_events.backends.rows import Candidate, PartitionUse, Wakeup
 from django_domain_events.models.delivery import Status
 from django_domain_events.models.partitions import SHARED_PARTITION
 from django_domain_events.queue import transitions
-from django_domain_events.queue.breakers.probes import choose_probes_of_partitions
 from django_domain_events.queue.gates.base import MOST_SET_ASIDE, ClaimTransaction, Gate, LimitScope
 from django_domain_events.queue.gates.partition_limits import LimitGates, PartitionLimits
+from django_domain_events.queue.gates.probes import choose_probes_of_partitions
 from django_domain_events.queue.partitions.shares import Contender, Shares, share_slots, share_thread
 from django_domain_events.queue.partitions.turns import TurnQueue
 
