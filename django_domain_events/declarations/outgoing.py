@@ -12,7 +12,7 @@ from django_domain_events.declarations.events.event_type import (
     is_event_class,
     is_event_instance,
 )
-from django_domain_events.declarations.events.size_limits import TooLarge, limit_for
+from django_domain_events.declarations.events.size_limits import SizeLimit, TooLarge, limit_for
 from django_domain_events.declarations.events.values import BadValue, to_json
 from django_domain_events.declarations.names import read_name
 from django_domain_events.declarations.registry import Registry
@@ -31,29 +31,33 @@ class OutgoingEvent:
     json: bytes
     subject: str | None
     instance: Any
+    #: False if its data had a limit of its own, in place of MAX_EVENT_BYTES.
+    counts_data: bool = True
 
 
 def prepare_in(registry: Registry, event_or_name: object, data: Any) -> OutgoingEvent:
     """Check an event instance, or a name and its data, against `registry`. Raises InvalidEvent."""
     if is_event_instance(event_or_name):
-        return _prepare_declared(_type_of_instance(event_or_name, data), event_or_name)
+        own_type = _type_of_instance(event_or_name, data)
+        return _prepare_own(own_type.name, own_type, event_or_name)
     name = _read_event_name(event_or_name)
     payload = {} if data is MISSING else data
-    if event_type := registry.event_type(name):
-        return _prepare_declared(event_type, payload)
-    settings = get_settings()
-    if settings.strict_names:
+    event_type = registry.event_type(name)
+    if event_type is None and get_settings().strict_names:
         declared = (known for event_type in registry.event_types for known in event_type.names)
         hint = did_you_mean(name, declared) or " Declare it with a DomainEvent class or declare_event()."
         raise InvalidEvent(f"{name}: this name is not declared, and STRICT_NAMES is on.{hint}")
-    try:
-        plain, json = to_json(payload, limit=limit_for(settings.max_event_bytes))
-    except BadValue as problem:
-        raise problem.in_event(name) from None
-    except TooLarge:
-        raise _too_large(name) from None
-    check_size(name, json)
-    return OutgoingEvent(name, 1, None, plain, json, None, None)
+    return _prepare_own(name, event_type, payload)
+
+
+def prepare_external(registry: Registry, name: str, data: Any, max_bytes: int) -> OutgoingEvent:
+    """Check an event that another system made, which cannot obey STRICT_NAMES or MAX_EVENT_BYTES.
+
+    Raises InvalidEvent, and TooLarge if the data would take far more than `max_bytes`.
+    """
+    outgoing = _encode(_read_event_name(name), registry.event_type(name), data, limit_for(max_bytes))
+    outgoing.counts_data = False
+    return outgoing
 
 
 def prepare_metadata(event_name: str, metadata: Mapping[str, Any]) -> tuple[dict[str, Any], bytes]:
@@ -83,13 +87,23 @@ def _too_large(event_name: str, size: int | None = None) -> InvalidEvent:
     )
 
 
-def _prepare_declared(event_type: EventType, payload: object) -> OutgoingEvent:
-    name = event_type.name
+def _prepare_own(name: str, event_type: EventType | None, payload: object) -> OutgoingEvent:
     try:
-        data, json, instance = event_type.encode(payload, limit_for(get_settings().max_event_bytes))
+        outgoing = _encode(name, event_type, payload, limit_for(get_settings().max_event_bytes))
     except TooLarge:
-        raise _too_large(name) from None
-    check_size(name, json)
+        raise _too_large(event_type.name if event_type else name) from None
+    check_size(outgoing.name, outgoing.json)
+    return outgoing
+
+
+def _encode(name: str, event_type: EventType | None, payload: object, limit: SizeLimit) -> OutgoingEvent:
+    if event_type is None:
+        try:
+            return OutgoingEvent(name, 1, None, *to_json(payload, limit=limit), None, None)
+        except BadValue as problem:
+            raise problem.in_event(name) from None
+    name = event_type.name
+    data, json, instance = event_type.encode(payload, limit)
     template = event_type.subject
     subject = template.render(name, data if instance is None else instance) if template else None
     return OutgoingEvent(name, event_type.version, event_type, data, json, subject, instance)

@@ -12,8 +12,9 @@ from django.core.exceptions import ImproperlyConfigured
 from django.db.models import Model
 
 from django_domain_events.declarations.api.events import DomainEvent
+from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.declarations.events.event_type import MISSING
-from django_domain_events.declarations.outgoing import OutgoingEvent
+from django_domain_events.declarations.outgoing import OutgoingEvent, prepare_external
 from django_domain_events.durations import Duration
 from django_domain_events.exceptions import InvalidEvent
 from django_domain_events.publishing.prepare import prepare
@@ -116,6 +117,19 @@ async def apublish_group(
 ) -> "list[Event]":
     """`publish_group`, for async code."""
     return await sync_to_async(publish_group)(events, data, pace=pace, **options)
+
+
+def publish_external(
+    name: str, data: Any, *, key: str | int, tenant: str | None, max_bytes: int, least_retention: float
+) -> "Event":
+    """`publish` for an event that another system made, and may send again under the same `key`.
+
+    STRICT_NAMES does not apply, and `max_bytes` stands in for MAX_EVENT_BYTES. The event is kept for
+    `least_retention` seconds, even where its retention is shorter. Raises InvalidEvent and TooLarge.
+    """
+    outgoing = prepare_external(get_registry(), name, data, max_bytes)
+    publication = _publication_class()(None, tenant=tenant, least_retention=least_retention)
+    return publication.publish_one(outgoing, key)
 
 
 def _prepare_group(events: Iterable[DomainEvent] | str, data: Iterable[Any]) -> list[OutgoingEvent]:

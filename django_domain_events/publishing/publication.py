@@ -45,6 +45,7 @@ class Publication:
         tenant: str | None = None,
         correlation_id: str | int | UUID | None = None,
         scheduled_for: datetime | None = None,
+        least_retention: float = 0,
     ) -> None:
         handling = scope.handling.get()
         # By default a handler publishes to its delivery's database, where the events can commit together with
@@ -52,7 +53,7 @@ class Publication:
         self._db = database(handling.database_alias if handling and using is None else using)
         self._after = None if after is None else parse_after(after)
         self._subject, self._own_metadata, self._scheduled_for = subject, metadata, scheduled_for
-        self._tenant = tenant
+        self._tenant, self._least_retention = tenant, least_retention
         self._cause = handling.cause() if handling else None
         self._correlation_id = self._cause.correlation_id if self._cause else None
         if correlation_id is not None:
@@ -100,14 +101,12 @@ class Publication:
         context_key = _context_key(self._tenant, captured, self._metadata)
         subject = None if self._subject is None else subject_text(self._subject, name)
         for outgoing in group:
-            check_size(name, outgoing.json, metadata_json)
+            check_size(name, outgoing.json if outgoing.counts_data else b"", metadata_json)
         depth = self._chain_depth(name)
         moment = self._after if isinstance(self._after, datetime) else None
         wait = 0.0 if isinstance(self._after, datetime | None) else self._after
         self._planner = GroupPlanner(name, moment or clocks.now() + timedelta(seconds=wait), pace=pace)
-        retention = declared.retention if declared else None
-        if retention is not None:
-            retention = KEEP_FOR_EVER if retention == math.inf else math.ceil(retention)
+        retention = self._stored_retention(declared.retention if declared else None)
         planned = [
             NewEvent(
                 uuid=(uuid := _time_ordered_uuid()),
@@ -134,6 +133,15 @@ class Publication:
             for new, outgoing in zip(planned, group, strict=True):
                 new.deliveries = self._planner.plan(new, outgoing)
         return planned
+
+    def _stored_retention(self, own: float | None) -> int | None:
+        """None follows the setting."""
+        usual = get_settings().retention if own is None else own
+        if usual is not None and usual < self._least_retention:
+            own = self._least_retention
+        if own is None:
+            return None
+        return KEEP_FOR_EVER if own == math.inf else math.ceil(own)
 
     def _store(self, group: Sequence[OutgoingEvent], planned: list[NewEvent]) -> list[Event]:
         if scope.suppressed.get():
