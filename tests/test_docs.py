@@ -38,6 +38,7 @@ def run_page(transactional_db, request, monkeypatch, tmp_path):
         for name in (module.__name__, *(path.replace("/", ".") for paths in files for path in paths)):
             monkeypatch.setitem(sys.modules, name, module)
         monkeypatch.chdir(tmp_path)
+        monkeypatch.setenv("STRIPE_WEBHOOK_SECRET", "whsec_example")
         # A page's receivers end with its test.
         for signal in vars(signals).values():
             if isinstance(signal, Signal):

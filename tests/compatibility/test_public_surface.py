@@ -31,6 +31,8 @@ MODULES = [
     ".contrib.opentelemetry",
     ".contrib.prometheus",
     ".contrib.tenants",
+    ".contrib.webhooks.inbound",
+    ".contrib.webhooks.testing",
     ".middleware",
     ".models",
     ".operations",
