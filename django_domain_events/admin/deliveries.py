@@ -15,6 +15,7 @@ from django_domain_events.admin.base import DISCARD, RETRY, allowed
 from django_domain_events.admin.delivery_page import delivery_page
 from django_domain_events.admin.filters import DELIVERY_FILTERS
 from django_domain_events.admin.held_back import holds_back_others
+from django_domain_events.admin.links import target_filters
 from django_domain_events.admin.lists import TableAdmin
 from django_domain_events.models.delivery import DONE, Delivery
 from django_domain_events.operations.ids import read_id
@@ -22,9 +23,11 @@ from django_domain_events.operations.reach import reachable_deliveries
 from django_domain_events.templatetags.domain_events_admin import (
     badge,
     next_or_last,
+    user_text,
     wrappable,
 )
 from django_domain_events.templatetags.domain_events_redaction import error_text, load_events_for_errors
+from django_domain_events.text import as_short_label
 
 
 class DeliveryAdmin(TableAdmin):
@@ -78,6 +81,10 @@ class DeliveryAdmin(TableAdmin):
             cell += format_html(
                 ' <a class="de-badge de-retrying" href="{}">{}</a>', url, _("Holds back others")
             )
+        if delivery.target:
+            url = self.links.deliveries(**target_filters(delivery.target, delivery.event_tenant))
+            line = '<a class="de-sub de-tenant" href="{}">{} {}</a>'
+            cell += format_html(line, url, _("Target:"), user_text(as_short_label(delivery.target)))
         if delivery.shown_error:
             cell += format_html(
                 '<span class="de-error de-{}">{}</span>', delivery.status, delivery.shown_error

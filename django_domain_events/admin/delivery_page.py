@@ -11,11 +11,12 @@ from django_domain_events.admin import held_back
 from django_domain_events.admin.actions.history import actions_on, steps_of
 from django_domain_events.admin.base import DISCARD, RETRY, VIEW_EVENTS, allowed
 from django_domain_events.admin.buttons import Button, one_row, permitted
-from django_domain_events.admin.links import Links, cause_filters, tenant_filter
+from django_domain_events.admin.links import Links, cause_filters, target_filters, tenant_filter
 from django_domain_events.admin.payloads import payload
 from django_domain_events.backends import database
 from django_domain_events.models.delivery import DONE, FAILING, WAITING, Delivery, FailedAttempt, Status
 from django_domain_events.operations.obstacles import partition_obstacles
+from django_domain_events.operations.partition_names import has_targets
 from django_domain_events.operations.reach import reaches_whole_system
 from django_domain_events.queue.counts import Count
 from django_domain_events.queue.partitions.ids import partition_text
@@ -34,6 +35,7 @@ def delivery_page(request: HttpRequest, links: Links, delivery: Delivery) -> dic
     has_own_reason = delivery.status != Status.SUCCEEDED and delivery.last_error not in shown_in_steps
     ahead = held_back.ahead_of(delivery)
     partition = partition_text(delivery.partition_key, delivery.partition_label, event.tenant)
+    of_tenant = {"partition_tenant": event.tenant} if delivery.target and event.tenant else {}
     has_cause = delivery.status in FAILING and delivery.failed_at
     return {
         "title": gettext("Delivery #%s") % delivery.pk,
@@ -53,9 +55,10 @@ def delivery_page(request: HttpRequest, links: Links, delivery: Delivery) -> dic
         "subscriber_url": links.deliveries(subscriber=delivery.subscriber),
         "subject_url": links.deliveries(q=event.subject, **tenant_filter(event.tenant)),
         "tenant_url": links.deliveries(**tenant_filter(event.tenant)),
+        "target_url": links.deliveries(**target_filters(delivery.target, event.tenant)),
         "partition": partition,
         "partition_url": reaches_whole_system()
-        and links.to("partitions", subscriber=delivery.subscriber, partition=partition or ""),
+        and links.to("partitions", subscriber=delivery.subscriber, partition=partition or "", **of_tenant),
         "cause_url": links.deliveries(**cause_filters(delivery)) if has_cause else None,
     }
 
@@ -79,6 +82,8 @@ def _outcome(delivery: Delivery) -> str:
 
 
 def _notes(delivery: Delivery) -> Iterator[str]:
+    if not delivery.target_key and has_targets(delivery.subscriber):
+        yield gettext("This delivery finds the event's targets. Each of those has a delivery of its own.")
     if delivery.status == Status.RUNNING and delivery.discard_requested:
         if is_leased(delivery):
             yield gettext("It was discarded while running. It may finish, but will not be retried.")

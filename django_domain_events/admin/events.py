@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from django.contrib import admin
-from django.db.models import Prefetch, QuerySet
+from django.db.models import QuerySet
 from django.http import HttpRequest, HttpResponse
 from django.urls import URLPattern
 from django.utils.html import format_html, format_html_join
@@ -25,6 +25,8 @@ from django_domain_events.admin.payloads import payload
 from django_domain_events.backends import database
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.models import Event
+from django_domain_events.models.delivery import Status
+from django_domain_events.operations.event_outcomes import read_outcomes
 from django_domain_events.operations.reach import reachable_events
 from django_domain_events.templatetags.domain_events_admin import (
     SHOWN_STATUS_FIELDS,
@@ -56,17 +58,24 @@ class EventAdmin(TableAdmin):
         return reachable_events()
 
     def rows(self, page: QuerySet[Event]) -> QuerySet[Event]:
-        statuses = Prefetch("deliveries", database().deliveries.only("event_id", *SHOWN_STATUS_FIELDS))
-        return page.defer("data", "metadata").prefetch_related(statuses)
+        return page.defer("data", "metadata")
+
+    def get_changelist_instance(self, request: HttpRequest) -> Any:
+        changelist = super().get_changelist_instance(request)
+        outcomes = read_outcomes(database(), changelist.result_list, SHOWN_STATUS_FIELDS)
+        for event in changelist.result_list:
+            event.outcomes = outcomes[event.id]
+        return changelist
 
     def detail_context(self, request: HttpRequest, row: Event) -> dict[str, Any]:
-        deliveries = list(row.deliveries.using(database().alias).order_by("subscriber"))
+        deliveries, target_counts = read_outcomes(database(), [row])[row.id]
         load_replaced_errors(deliveries)
         return {
             "title": row.name,
             "event": row,
             "payload": payload(row),
             "deliveries": deliveries,
+            "target_counts": target_counts,
             "shows_deliveries": allowed(request, VIEW_DELIVERIES),
             "tree": cause_tree(row),
             "buttons": permitted(request, *self._buttons(row)),
@@ -91,8 +100,10 @@ class EventAdmin(TableAdmin):
         return format_html('<a href="{}">{}</a>', url, event.subject)
 
     @admin.display(description=_("deliveries"))
-    def outcomes(self, event: Event) -> str | None:
-        counts = Counter(map(shown_status, event.deliveries.all()))
+    def outcomes(self, event: Any) -> str | None:
+        counts = Counter(map(shown_status, event.outcomes.deliveries))
+        for one in event.outcomes.counts:
+            counts[one.status, str(Status(one.status).label)] += one.targets
         badges = [(tone, count, label) for (tone, label), count in sorted(counts.items())]
         return format_html_join(" ", '<span class="de-badge de-{}">{} {}</span>', badges) or None
 

@@ -1,6 +1,7 @@
 """The URLs of the app's pages on one admin site."""
 
 from dataclasses import dataclass
+from typing import Any
 from urllib.parse import urlencode
 
 from django.contrib.admin import AdminSite
@@ -9,6 +10,7 @@ from django.urls import reverse
 from django_domain_events.models import Delivery
 from django_domain_events.operations.failures import Cause
 from django_domain_events.operations.reach import reaches_whole_system
+from django_domain_events.queue.partitions.ids import PartitionId
 
 
 def cause_filters(like: Cause | Delivery) -> dict[str, str]:
@@ -48,3 +50,18 @@ class Links:
 
     def event(self, id: int) -> str:
         return self.to("event_change", id)
+
+
+def target_filters(target: str, tenant: str | None) -> dict[str, str]:
+    """Another tenant's target with the same text is someone else."""
+    return {"target": target, **tenant_filter(tenant)}
+
+
+def partition_address(partition: PartitionId) -> dict[str, Any]:
+    """How a URL or a form names a partition."""
+    if not partition.label:
+        return {"partition_key": partition.key}
+    return {
+        "partition": partition.label,
+        **({"partition_tenant": partition.tenant} if partition.tenant else {}),
+    }

@@ -11,7 +11,6 @@ from uuid import UUID
 import msgspec
 
 from django_domain_events.models.delivery import Status
-from django_domain_events.models.partitions import SHARED_PARTITION
 from django_domain_events.time_types import PlainDatetime
 
 EVENTS = "domain_events_event"
@@ -152,7 +151,8 @@ class ClaimedDelivery(msgspec.Struct, array_like=True, gc=False):
     @property
     def partition_text(self) -> str | None:
         """None for a delivery that has no partition of its own."""
-        if self.partition_key in (None, SHARED_PARTITION):
+        # The keys of the shared partition and of the expansions' are even.
+        if self.partition_key is None or self.partition_key % 2 == 0:
             return None
         return self.tenant if self.partition_label is None else self.partition_label
 

@@ -28,6 +28,7 @@ def endings_of(piece: Piece, saved: Mapping[Claim, set[int]], cancelled: set[Res
             result.delivery.partition_key or SHARED_PARTITION,
             # An erase cancels running deliveries, and the text that it has removed must not come back.
             None if result in cancelled else result.delivery.partition_text,
+            result.delivery.tenant,
             result.ended_at,
             is_handlers_success(claim, result),
             result.failed_call,

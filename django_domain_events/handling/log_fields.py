@@ -24,6 +24,8 @@ def of_delivery(subscriber: str, delivery: ClaimedDelivery) -> dict[str, Any]:
     if delivery.tenant is not None:
         # A tenant is users' text, and a formatter prints a field as it is.
         fields["tenant"] = one_line(delivery.tenant)
+    if delivery.target:
+        fields["target"] = one_line(delivery.target)
     return fields
 
 

@@ -130,15 +130,15 @@ def _existing_now(rows: QuerySet[M]) -> QuerySet[M]:
 
 
 def _of_one_tenant(rows: QuerySet[M], filters: Filters) -> QuerySet[M]:
-    """Raises CommandError if a subject chose the rows of several tenants: each has its own order 7."""
-    if not (filters.names_subjects_alone and reaches_whole_system()):
+    """Raises CommandError if a subject or a target chose the rows of several tenants. Each has its own."""
+    if not ((flag := filters.flag_without_tenant) and reaches_whole_system()):
         return rows
     tenants = some_tenants(rows, _TENANTS_NAMED + 1)
     if len(tenants) > 1:
         names = sorted("no tenant" if one is None else f"'{as_label(one)}'" for one in tenants)
         shown = ", ".join(names[:_TENANTS_NAMED]) + " and more" * (len(names) > _TENANTS_NAMED)
         raise CommandError(
-            f"--subject matches in several tenants: {shown}. Say which with --tenant or --no-tenant, which "
+            f"{flag} matches in several tenants: {shown}. Say which with --tenant or --no-tenant, which "
             "can be combined and repeated. Nothing was changed."
         )
     # Another tenant's delivery may come to match while the person reads the question.

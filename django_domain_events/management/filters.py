@@ -29,7 +29,7 @@ from django_domain_events.timezones import as_configured, as_utc
 
 T = TypeVar("T")
 
-_OF_DELIVERIES = ("subscriber", "status", "error", "cause")
+_OF_DELIVERIES = ("subscriber", "target", "status", "error", "cause")
 _OF_EVENTS = ("event", "subject", "tenant", "no_tenant", "since", "until")
 # These flags take lists separated by commas. The other flags' values may contain commas of their own.
 _LISTS = ("subscriber", "status", "cause", "event")
@@ -41,6 +41,7 @@ def add_filters(parser: ArgumentParser) -> None:
     )
     for flag, metavar, text in (
         ("--subscriber", "NAME", "A subscriber's name or alias."),
+        ("--target", "TARGET", "A target's exact text."),
         ("--event", "NAME", "An event's name, a pattern such as 'shop.*', or an event's id."),
         ("--status", "STATUS", f"{', '.join(Status.values)}."),
         ("--error", "TEXT", "Part of the last error as it is shown, in any letter case."),
@@ -67,9 +68,10 @@ class Filters:
         return self._given(*_OF_DELIVERIES, *_OF_EVENTS)
 
     @property
-    def names_subjects_alone(self) -> bool:
-        """Whether --subject is given without saying in which tenant."""
-        return self._given("subject") and not self._given("tenant", "no_tenant")
+    def flag_without_tenant(self) -> str | None:
+        """A given flag whose value counts within a tenant, unless another flag says which."""
+        flags = () if self._given("tenant", "no_tenant") else ("subject", "target", "to_target")
+        return next((f"--{flag.removeprefix('to_')}" for flag in flags if self._given(flag)), None)
 
     def deliveries(self, default_statuses: Sequence[str] = ()) -> QuerySet[Delivery]:
         return self._own_deliveries(default_statuses).filter(self._event_condition("event__"))
@@ -108,6 +110,8 @@ class Filters:
             rows = rows._with_status(*statuses)
         if names:
             rows = rows.filter(subscriber__in=names)
+        if targets := self._read("target", str):
+            rows = rows.filter(target__in=targets)
         errors = self._read("error", lambda text: error_contains(rows, text) | Q(error_class__icontains=text))
         return rows.filter(_any(errors), _any(self._read("cause", self._cause)))
 

@@ -10,7 +10,11 @@ from django.core.management import CommandError
 from django_domain_events.durations import describe
 from django_domain_events.management.flags import Options
 from django_domain_events.management.terminal import Terminal
-from django_domain_events.operations.partition_names import OMITTED, chosen_partition
+from django_domain_events.operations.partition_names import (
+    OMITTED,
+    chosen_partition,
+    is_partitioned_by_target,
+)
 from django_domain_events.operations.partition_status import PartitionReport, PartitionStatus, display_name
 from django_domain_events.operations.partition_totals import PartitionTotals
 from django_domain_events.queue.breakers.state import OpenBreaker
@@ -19,15 +23,16 @@ from django_domain_events.queue.partitions.ids import PartitionId
 
 def add_partition_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("--partition", metavar="TEXT", help="A value of the subscriber's `by`, or without `by` a tenant.")
-    add("--tenant", metavar="TENANT", help="This tenant's partition.")
+    add("--partition", metavar="TEXT", help="A value of the subscriber's `by`, or else a target or a tenant.")
+    add("--tenant", metavar="TENANT", help="This tenant's partition, or the tenant of a target.")
     add("--shared", action="store_true", help="The partition of the deliveries with no tenant or key.")
 
 
 def read_partition_flags(subscriber: str, options: Options) -> PartitionId | None:
     """None if no flag names one."""
     given = {name: options[name] for name in ("partition", "tenant") if options[name] is not None}
-    if len(given) + options["shared"] > 1:
+    names_a_target = len(given) == 2 and is_partitioned_by_target(subscriber)
+    if len(given) + options["shared"] - names_a_target > 1:
         raise CommandError("Give only one of --partition, --tenant and --shared.")
     for name, value in given.items():
         if value == "":
@@ -97,6 +102,7 @@ def report_json(report: PartitionReport, totals: PartitionTotals) -> dict[str, A
 def partition_json(one: PartitionStatus) -> dict[str, Any]:
     return {
         "partition": one.text,
+        **({} if one.tenant is None else {"tenant": one.tenant}),
         "shared": one.shared,
         "backlog": one.backlog.value,
         "capped": ["backlog"] if one.backlog.capped else [],

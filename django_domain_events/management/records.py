@@ -30,6 +30,7 @@ def delivery_record(delivery: Delivery) -> dict[str, Any]:
     return {
         "id": delivery.id,
         "subscriber": delivery.subscriber,
+        "target": delivery.target,
         "status": delivery.status,
         "attempts": delivery.attempts,
         # While a delivery runs, its due_at is the end of its lease, which is no due time to show.
@@ -60,5 +61,6 @@ def attempt_records(delivery: Delivery) -> list[dict[str, Any]]:
 
 
 def labelled(record: dict[str, Any]) -> dict[str, Any]:
-    """The record for a terminal, where a tenant or a partition must not reorder the columns beside it."""
-    return record | {field: as_label(record[field]) for field in ("tenant", "partition") if record.get(field)}
+    """The record for a terminal, where users' text must not reorder the columns beside it."""
+    fields = ("tenant", "partition", "target")
+    return record | {field: as_label(record[field]) for field in fields if record.get(field)}

@@ -58,6 +58,8 @@ class PartitionState(LimitState):
     partition_key = models.BigIntegerField()
     # The partition's text, for operators. NULL where a claim made the row, since that knows only the key.
     label = ExactCharField(max_length=255, null=True)
+    # The tenant within which that text counts, if it is a target.
+    tenant = ExactCharField(max_length=255, null=True)
     # What `set_limits` has put in the place of the declared limits.
     own_concurrency = models.IntegerField(null=True)
     own_rate = models.CharField(max_length=255, null=True)

@@ -14,7 +14,7 @@ from django_domain_events.operations.partition_changes import changing_partition
 from django_domain_events.operations.partition_names import (
     OMITTED,
     Omitted,
-    check_can_be_restricted,
+    check_can_be_limited,
     chosen_partition,
 )
 from django_domain_events.operations.selection import SubscriberOrName, subscriber_names
@@ -92,7 +92,7 @@ def _differs(state: PartitionState, overrides: Overrides) -> bool:
 def _check_overrides(db: Backend, names: Sequence[str], partition: PartitionId, overrides: Overrides) -> None:
     """Raises DomainEventsError. An override outlives the options, so it can always be removed."""
     if any(overrides.values()) or not load_states(db, names, [partition.key]):
-        check_can_be_restricted(names[0], partition)
+        check_can_be_limited(names[0], partition)
 
 
 def _read_concurrency(value: object) -> int:

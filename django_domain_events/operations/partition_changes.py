@@ -24,6 +24,8 @@ def changing_partition(db: Backend, names: Sequence[str], partition: PartitionId
         usage = PartitionUsage(partition.key, latest_state(rows) if rows else None, now)
         if partition.label is not None:
             usage.state.label = partition.label
+        if partition.tenant is not None:
+            usage.state.tenant = partition.tenant
         yield usage
         if usage.has_changed:
             usage.set_usage(wake_at=None)

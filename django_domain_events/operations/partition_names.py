@@ -11,6 +11,7 @@ from django_domain_events.models.partitions import SHARED_PARTITION
 from django_domain_events.queue.partitions.ids import (
     PartitionId,
     expansions_partition,
+    is_for_expansions,
     named_partition,
     target_partition,
 )
@@ -36,7 +37,7 @@ def chosen_partition(subscriber: str, partition: object, tenant: object) -> Part
     if has_targets(subscriber):
         if partition is OMITTED:
             return None if tenant is OMITTED else expansions_partition(tenant_text(tenant))
-        if not is_partitioned_by_key(subscriber):
+        if is_partitioned_by_target(subscriber):
             tenant = current_tenant() if tenant is OMITTED else tenant_text(tenant)
             return target_partition(tenant, target_text(partition))
     if tenant is OMITTED:
@@ -69,6 +70,10 @@ def has_targets(subscriber: str) -> bool:
     return known is not None and policy_for(known).has_targets
 
 
+def is_partitioned_by_target(subscriber: str) -> bool:
+    return has_targets(subscriber) and not is_partitioned_by_key(subscriber)
+
+
 def is_partitioned_by_key(subscriber: str) -> bool:
     known = get_registry().subscriber(subscriber)
     return known is not None and policy_for(known).partition_of is not None
@@ -76,8 +81,10 @@ def is_partitioned_by_key(subscriber: str) -> bool:
 
 def declares_partitions(subscriber: str) -> bool:
     known = get_registry().subscriber(subscriber)
-    return is_partitioned_by_key(subscriber) or bool(
-        known and policy_for(known).partition_limits.are_declared
+    return (
+        is_partitioned_by_key(subscriber)
+        or has_targets(subscriber)
+        or bool(known and policy_for(known).partition_limits.are_declared)
     )
 
 
@@ -94,6 +101,14 @@ def check_can_be_restricted(subscriber: str, partition: PartitionId) -> None:
         raise DomainEventsError(
             f"The deliveries of {subscriber} that have no tenant or key share a partition, which can be "
             "paused or limited only if Partition(...) declares a concurrency, a rate or a breaker."
+        )
+
+
+def check_can_be_limited(subscriber: str, partition: PartitionId) -> None:
+    check_can_be_restricted(subscriber, partition)
+    if is_for_expansions(partition.key):
+        raise DomainEventsError(
+            f"The limits of {subscriber} count for its targets. Name one as the partition."
         )
 
 

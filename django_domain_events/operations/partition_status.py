@@ -19,7 +19,7 @@ from django_domain_events.queue.partitions.backlogs import (
     count_partitions,
     read_backlogs,
 )
-from django_domain_events.queue.partitions.ids import PartitionId
+from django_domain_events.queue.partitions.ids import PartitionId, is_for_expansions
 from django_domain_events.queue.partitions.states import load_states
 from django_domain_events.queue.partitions.texts import partition_texts
 from django_domain_events.text import as_label
@@ -33,6 +33,8 @@ class PartitionStatus:
     key: int
     #: None for the shared partition, and for one whose text no row holds, as after an erase.
     text: str | None
+    #: For the partition of a target or of expansions.
+    tenant: str | None
     #: Due, and not started.
     backlog: Count
     oldest_due_seconds: float | None
@@ -54,7 +56,7 @@ class PartitionStatus:
 
     @property
     def label(self) -> str:
-        return display_name(PartitionId(self.key, self.text))
+        return display_name(PartitionId(self.key, self.text, self.tenant))
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,15 @@ class PartitionReport:
 
 
 def display_name(partition: PartitionId) -> str:
+    if partition.tenant is None:
+        return _own_name(partition)
+    names = {"partition": _own_name(partition), "tenant": as_label(partition.tenant)}
+    return gettext("%(partition)s of tenant %(tenant)s") % names
+
+
+def _own_name(partition: PartitionId) -> str:
+    if is_for_expansions(partition.key):
+        return gettext("(expansions)")
     if partition.label is not None:
         shown = as_label(partition.label)
         return shown if shown.strip() else f'"{shown}"'
@@ -95,7 +106,7 @@ def partition_status(
     db: Backend, names: Sequence[str], partition: PartitionId, now: datetime
 ) -> PartitionStatus:
     key = partition.key
-    return _statuses(db, names, [key], _count(db, names, [key], now), now, partition.label)[key]
+    return _statuses(db, names, [key], _count(db, names, [key], now), now, partition)[key]
 
 
 def _count(
@@ -139,20 +150,21 @@ def _statuses(
     keys: Sequence[int],
     counts: dict[int, PartitionBacklog],
     now: datetime,
-    known_text: str | None = None,
+    known: PartitionId | None = None,
 ) -> dict[int, PartitionStatus]:
     states = dict.fromkeys(keys, PartitionState()) | load_states(db, names, keys)
-    texts = {key: state.label if known_text is None else known_text for key, state in states.items()}
-    texts |= partition_texts(db, names, [k for k in keys if texts[k] is None and k != SHARED_PARTITION])
-    return {key: _status(key, texts[key], states[key], counts.get(key), now) for key in keys}
+    ids = {key: known or PartitionId(key, state.label, state.tenant) for key, state in states.items()}
+    ids |= partition_texts(db, names, [k for k in keys if ids[k].label is None and k != SHARED_PARTITION])
+    return {key: _status(ids[key], states[key], counts.get(key), now) for key in keys}
 
 
 def _status(
-    key: int, text: str | None, state: PartitionState, backlog: PartitionBacklog | None, now: datetime
+    partition: PartitionId, state: PartitionState, backlog: PartitionBacklog | None, now: datetime
 ) -> PartitionStatus:
     return PartitionStatus(
-        key=key,
-        text=text,
+        key=partition.key,
+        text=partition.label,
+        tenant=partition.tenant,
         backlog=backlog.due if backlog else Count(),
         oldest_due_seconds=(now - backlog.first_at).total_seconds() if backlog and backlog.due else None,
         paused=state.paused,

@@ -4,12 +4,11 @@ from collections import defaultdict
 from dataclasses import dataclass
 from uuid import UUID
 
-from django.db.models import Prefetch
-
 from django_domain_events.backends import database
 from django_domain_events.backends.sorting import NEWEST_FIRST_BY_SORTING
 from django_domain_events.models import Delivery, Event
 from django_domain_events.operations.differences import Values, differences
+from django_domain_events.operations.event_outcomes import Outcomes, TargetCount, read_outcomes
 from django_domain_events.operations.reach import reachable_events
 
 _MOST_EVENTS = 25
@@ -19,6 +18,7 @@ _MOST_EVENTS = 25
 class Entry:
     event: Event
     deliveries: list[Delivery]
+    target_counts: list[TargetCount]
     #: The event that was being handled when this one was published, unless it is purged or another tenant's.
     cause: Event | None
     #: What tells the event from the timeline's others of its name.
@@ -46,9 +46,8 @@ def read_timeline(subjects: list[str], tenant: str | None, *, with_deliveries: b
     newest = own.filter(subject__in=subjects).order_by(NEWEST_FIRST_BY_SORTING)
     ids = list(newest.values_list("pk", flat=True)[: _MOST_EVENTS + 1])
     rows = db.events.filter(pk__in=ids[:_MOST_EVENTS]).order_by()
-    if with_deliveries:
-        rows = rows.prefetch_related(Prefetch("deliveries", db.deliveries.order_by("subscriber")))
     events = sorted(rows, key=lambda event: event.pk)
+    outcomes = read_outcomes(db, events) if with_deliveries else {}
     cause_ids = {event.causation_id for event in events if event.causation_id}
     causes = own.filter(uuid__in=cause_ids).only("uuid", "name")
     cause_by_uuid: dict[UUID | None, Event] = {cause.uuid: cause for cause in causes}
@@ -62,7 +61,7 @@ def read_timeline(subjects: list[str], tenant: str | None, *, with_deliveries: b
     entries = [
         Entry(
             event,
-            deliveries=list(event.deliveries.all()) if with_deliveries else [],
+            *outcomes.get(event.id, Outcomes([], [])),
             cause=cause_by_uuid.get(event.causation_id),
             values=values[event],
             looks_like_another=sum(values[other] == values[event] for other in by_name[event.name]) > 1,

@@ -103,7 +103,7 @@ def plan_delivery(
     """`position` is the next free one in the event's sequence."""
     delivery = NewDelivery(policy.subscriber.name, wait, target=routing.target)
     if routing.partition:
-        delivery.partition_key, delivery.partition_label = routing.partition
+        delivery.partition_key, delivery.partition_label, _ = routing.partition
     if routing.error:
         delivery.status, delivery.claimable, delivery.finished = Status.FAILED.value, False, True
     elif routing.key:

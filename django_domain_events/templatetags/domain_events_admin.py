@@ -82,7 +82,7 @@ def wrappable(name: str) -> str:
 
 @register.filter
 def user_text(text: str) -> str:
-    """A tenant or a partition, isolated so that it cannot reorder the words around it."""
+    """A tenant, a target or a partition, isolated so that it cannot reorder the words around it."""
     return format_html('<bdi dir="ltr">{}</bdi>', as_label(text))
 
 
@@ -100,6 +100,11 @@ def shown_status(delivery: Delivery) -> tuple[str, str]:
 @register.filter
 def badge(delivery: Delivery) -> str:
     return format_html('<span class="de-badge de-{}">{}</span>', *shown_status(delivery))
+
+
+@register.filter
+def status_badge(status: str) -> str:
+    return format_html('<span class="de-badge de-{}">{}</span>', status, Status(status).label)
 
 
 @register.filter

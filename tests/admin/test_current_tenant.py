@@ -91,6 +91,8 @@ def test_every_page_is_the_same_whether_or_not_anyone_else_exists(planted, visit
             *("time=older", "succeeded=hour", "attempt_failed=hour", f"behind={foreign.pk}"),
             f"error_class={own.error_class}&error_place={own.error_location}",
             f"q=%23{foreign.pk}",
+            "partition=zebra",
+            "target=zebra",
             *(f"q={text}" for text in searches),
         ],
         "event": [

@@ -7,7 +7,7 @@ from io import StringIO
 
 import pytest
 from django.core.management import call_command
-from django.db import connection, transaction
+from django.db import IntegrityError, connection, transaction
 from django.db.migrations.loader import MigrationLoader
 from django.test.utils import CaptureQueriesContext
 
@@ -163,3 +163,27 @@ def test_the_indexes_sql_can_be_shown_in_both_directions(transactional_db):
     assert show().count(online[connection.vendor]) == 2
     assert show(backwards=True).count("DROP INDEX") == 2
     assert "BEGIN" not in show()
+
+
+def test_an_earlier_releases_deliveries_stay_unique_and_keep_their_ids_unused(transactional_db, request):
+    request.addfinalizer(migrate)
+    migrate("0014")
+    migrate("0013", fake=True)
+    list(publish_in_two_steps())
+    deleted = rows("Delivery").get().pk
+    rows("Delivery").all().delete()
+
+    migrate()
+
+    list(publish_in_two_steps())
+    first = Delivery.objects.get()
+    assert first.pk > deleted
+    same = {name: getattr(first, name) for name in ("event_id", "subscriber", "status", "first_due_at")}
+    with pytest.raises(IntegrityError):
+        rows("Delivery").create(**same)
+    Delivery.objects.create(**same, target="ada", target_key=1).failed_attempts.create(
+        number=1, failed_at=first.first_due_at, seconds=0
+    )
+
+    migrate("0014")
+    assert Delivery.objects.get() == first

@@ -13,6 +13,7 @@ from django_domain_events.models.bookkeeping import SubscriberState
 from tests.publishing import tenancies
 from tests.support import scripted
 from tests.support.project import most_at_once
+from tests.targets.helpers import numbers
 from tests.testapp.models import Note
 
 pytestmark = pytest.mark.runners
@@ -24,6 +25,7 @@ def test_handlers_run_in_the_runners_worker_with_retries_timeouts_and_atomic_wri
     options = {"runner": runner.name, "retry": QUICKLY, "timeout": 2}
     project.subscribe("work", atomic=True, **options)
     project.subscribe("awaiting", "next", handler=scripted.async_handler, **options)
+    project.subscribe("each", "news", targets=numbers, **options)
     publish("job", {"n": "second try", "do": ["write, publish next, fail", "write, publish next"]})
     publish("job", {"n": "late", "do": ["write, wait for-ever", "write"]})
     publish("job", {"n": "hopeless", "do": "write, fail no stock"})
@@ -42,6 +44,10 @@ def test_handlers_run_in_the_runners_worker_with_retries_timeouts_and_atomic_wri
     assert "in _wait" in timeout.traceback
     failed = Delivery.objects.filter(status="failed")
     assert list(failed.values_list("attempts", "last_error")) == [(2, "ValueError: no stock")]
+
+    publish("news", {"count": 3})
+    project.wait_for(succeeded=7, failed=1)
+    assert len(project.runs("each")) == 3
     assert manager.stop() == 0
 
 

@@ -15,14 +15,15 @@ from django.utils.translation import gettext_lazy as _
 from django_domain_events.admin.actions.base import Action, Question
 from django_domain_events.admin.actions.choice import Choice
 from django_domain_events.admin.base import PAUSE
+from django_domain_events.admin.links import partition_address
 from django_domain_events.exceptions import DomainEventsError
 from django_domain_events.operations.action_records import finish
 from django_domain_events.operations.limits import InvalidLimit, Overrides, override_limits, read_overrides
-from django_domain_events.operations.partition_names import OMITTED
+from django_domain_events.operations.partition_names import OMITTED, is_partitioned_by_target
 from django_domain_events.operations.partition_status import display_name
 from django_domain_events.operations.pausing import set_paused
 from django_domain_events.operations.selection import subscriber_names
-from django_domain_events.queue.partitions.ids import PartitionId, named_partition
+from django_domain_events.queue.partitions.ids import PartitionId, named_partition, target_partition
 from django_domain_events.queue.partitions.states import load_states
 
 _ISOLATED = "\N{LEFT-TO-RIGHT ISOLATE}%s\N{POP DIRECTIONAL ISOLATE}"
@@ -40,14 +41,15 @@ class _OnPartition(Action):
         key = choice.get("partition_key")
         if text := choice.get("partition"):
             self.partition = named_partition(text)
+            if is_partitioned_by_target(self.target):
+                self.partition = target_partition(choice.get("partition_tenant") or None, text)
         elif re.fullmatch("-?[0-9]{1,19}", key) and -(2**63) <= int(key) < 2**63:
             self.partition = PartitionId(int(key), None)
         else:
             raise BadRequest("The address names no partition.")
 
     def address_of_question(self, choice: Choice) -> dict[str, Any]:
-        key, label = self.partition
-        return {"partition": label} if label else {"partition_key": key}
+        return partition_address(self.partition)
 
     def needs_question(self) -> bool:
         return False

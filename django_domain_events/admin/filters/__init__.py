@@ -6,7 +6,7 @@ from django_domain_events.admin.filters.names import (
     SubjectsFilter,
     SubscriberFilter,
 )
-from django_domain_events.admin.filters.partitions import PartitionFilter
+from django_domain_events.admin.filters.partitions import PartitionFilter, TargetFilter
 from django_domain_events.admin.filters.status import (
     BehindFilter,
     ErrorClassFilter,
@@ -33,5 +33,6 @@ DELIVERY_FILTERS = (
     ErrorLocationFilter,
     BehindFilter,
     PartitionFilter,
+    TargetFilter,
 )
 EVENT_FILTERS = (TenantFilter, OwnNameFilter, OwnTimeFilter, SubjectsFilter)

@@ -1,4 +1,4 @@
-"""Filters deliveries by their partition."""
+"""Filters deliveries by their partition or their target."""
 
 from typing import Any
 
@@ -18,3 +18,13 @@ class PartitionFilter(LinkFilter):
 
     def narrow(self, rows: QuerySet[Any], value: str) -> QuerySet[Any]:
         return rows.filter(partition_key=partition_key(value))
+
+
+class TargetFilter(LinkFilter):
+    title, parameter_name = _("target"), "target"
+
+    def label(self, value: str) -> str:
+        return super().label(as_label(value))
+
+    def narrow(self, rows: QuerySet[Any], value: str) -> QuerySet[Any]:
+        return rows.filter(target=value)

@@ -17,10 +17,11 @@ from django_domain_events.admin.search.ids import Ids
 from django_domain_events.admin.search.names import EventNames, Subscribers
 from django_domain_events.admin.search.scope import Match, Scope
 from django_domain_events.admin.search.subjects import PartsOfSubjects, Subjects
+from django_domain_events.admin.search.targets import Targets
 from django_domain_events.admin.search.tenants import Tenants
 from django_domain_events.admin.search.terms import Term
 
-_SCOPES = (Subjects, EventNames, Subscribers, Tenants, PartsOfSubjects, Ids, Errors)
+_SCOPES = (Subjects, EventNames, Subscribers, Tenants, Targets, PartsOfSubjects, Ids, Errors)
 
 
 @dataclass(frozen=True)

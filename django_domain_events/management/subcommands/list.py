@@ -33,6 +33,7 @@ _COLUMNS = {
     "deliveries": {
         "ID": "id",
         "SUBSCRIBER": "subscriber",
+        "TARGET": "target",
         "STATUS": "status",
         "ATTEMPTS": "attempts",
         "EVENT": "event_name",
@@ -88,8 +89,10 @@ def run(terminal: Terminal, options: Options) -> None:
 
 def _is_worth_a_column(field: str, records: list[dict[str, Any]]) -> bool:
     if field == "partition":
-        return any(record["partition"] not in (None, record["tenant"]) for record in records)
-    return field != "tenant" or any(record["tenant"] for record in records)
+        return any(
+            record["partition"] not in (None, record["tenant"], record["target"]) for record in records
+        )
+    return field not in ("tenant", "target") or any(record[field] for record in records)
 
 
 def _explain_interrupted(terminal: Terminal, db: Backend, records: list[dict[str, Any]]) -> None:

@@ -11,6 +11,7 @@ from django_domain_events.management.bulk import read_delivery_id
 from django_domain_events.management.flags import Options, add_common_flags, read_database
 from django_domain_events.management.records import attempt_records, delivery_record, event_record, labelled
 from django_domain_events.management.terminal import Terminal
+from django_domain_events.operations.event_outcomes import read_outcomes
 from django_domain_events.operations.ids import read_uuid
 from django_domain_events.operations.reach import reachable_deliveries, reachable_events
 
@@ -45,9 +46,11 @@ def _event(db: Backend, text: str) -> dict[str, Any]:
     if event is None:
         raise CommandError(f"There is no event with the id {text}. It may have been purged.")
     caused = reachable_events(db).filter(causation_id=event.uuid).order_by("id")[:_MOST_CAUSED]
+    outcomes = read_outcomes(db, [event])[event.id]
     return {
         **event_record(event),
-        "deliveries": list(map(delivery_record, event.deliveries.using(db.alias).order_by("id"))),
+        "deliveries": list(map(delivery_record, sorted(outcomes.deliveries, key=lambda row: row.id))),
+        **({"target_counts": [one._asdict() for one in outcomes.counts]} if outcomes.counts else {}),
         "caused": [
             {"id": uuid, "name": name, "published_by": subscriber, "tenant": tenant}
             for uuid, name, subscriber, tenant in caused.values_list("uuid", "name", "published_by", "tenant")
@@ -70,9 +73,16 @@ def _write_event(terminal: Terminal, record: dict[str, Any]) -> None:
     _write_content(terminal, record)
     if deliveries := record["deliveries"]:
         terminal.heading("Deliveries")
-        fields = ("id", "subscriber", "status", "attempts", "due_at", "last_error")
-        rows = [[delivery[field] for field in fields] for delivery in deliveries]
-        terminal.table(["ID", "SUBSCRIBER", "STATUS", "ATTEMPTS", "DUE", "ERROR"], rows, right=["ATTEMPTS"])
+        target = {"TARGET": "target"} if any(delivery["target"] for delivery in deliveries) else {}
+        columns = {"ID": "id", "SUBSCRIBER": "subscriber", **target, "STATUS": "status"}
+        columns |= {"ATTEMPTS": "attempts", "DUE": "due_at", "ERROR": "last_error"}
+        rows = [[delivery[field] for field in columns.values()] for delivery in map(labelled, deliveries)]
+        terminal.table(list(columns), rows, right=["ATTEMPTS"])
+    if counts := record.get("target_counts"):
+        terminal.heading("Targets, which `list --event ID` shows one by one")
+        terminal.table(
+            ["SUBSCRIBER", "STATUS", "TARGETS"], [list(one.values()) for one in counts], right=["TARGETS"]
+        )
     if caused := record["caused"]:
         terminal.heading(
             "Events that it caused" + (f" (the first {_MOST_CAUSED})" * (len(caused) == _MOST_CAUSED))
@@ -91,6 +101,7 @@ def _write_delivery(terminal: Terminal, record: dict[str, Any]) -> None:
         {
             "Delivery": record["id"],
             "Subscriber": record["subscriber"],
+            "Target": labelled(record)["target"] or None,
             "Partition": labelled(record)["partition"],
             "Status": record["status"],
             "Attempts": record["attempts"],

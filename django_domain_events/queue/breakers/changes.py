@@ -30,13 +30,15 @@ class BreakerChange(NamedTuple):
     details: OpenBreaker
     #: "probe", "resume" or "removed". None if it has opened.
     closed_by: str | None
+    #: That of the partition, if it is a target's.
+    tenant: str | None = None
 
     @classmethod
     def of(
         cls, subscriber: str, state: LimitState, details: OpenBreaker, closed_by: str | None = None
     ) -> "BreakerChange":
         if isinstance(state, PartitionState):
-            return cls(subscriber, state.partition_key, state.label, details, closed_by)
+            return cls(subscriber, state.partition_key, state.label, details, closed_by, state.tenant)
         return cls(subscriber, None, None, details, closed_by)
 
     def log(self) -> None:
@@ -57,6 +59,7 @@ class BreakerChange(NamedTuple):
             subscriber.handler if subscriber else None,
             subscriber=self.subscriber,
             partition=self.partition_text,
+            tenant=self.tenant,
             whole_subscriber=self.partition_key is None,
             opened_at=self.details.opened_at,
             **own,
@@ -66,6 +69,7 @@ class BreakerChange(NamedTuple):
         if self.partition_key is None:
             return self.subscriber
         if self.partition_text is not None:
-            return f"{self.subscriber} for partition {one_line(repr(self.partition_text))}"
+            of_tenant = f" of tenant {one_line(repr(self.tenant))}" if self.tenant else ""
+            return f"{self.subscriber} for partition {one_line(repr(self.partition_text))}{of_tenant}"
         which = "the shared" if self.partition_key == SHARED_PARTITION else "an unnamed"
         return f"{self.subscriber} for {which} partition"

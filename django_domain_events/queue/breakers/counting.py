@@ -21,6 +21,7 @@ class Ending(NamedTuple):
     partition_key: int
     #: For a partition's state, where operators read it.
     partition_text: str | None
+    tenant: str | None
     #: In epoch seconds.
     ended_at: float
     has_succeeded: bool

@@ -16,6 +16,7 @@ from django_domain_events.queue.breakers.counting import Ending, count, hold
 from django_domain_events.queue.breakers.declared import DeclaredBreakers
 from django_domain_events.queue.breakers.state import BreakerState, describe_breaker, seconds_held
 from django_domain_events.queue.locks import SubscriberLock, read_states
+from django_domain_events.queue.partitions.ids import stored_partition
 from django_domain_events.queue.partitions.states import PartitionUsage, load_states, save_states
 from django_domain_events.queue.usage import Usage
 from django_domain_events.timezones import as_utc
@@ -66,6 +67,7 @@ def record(lock: SubscriberLock, declared: DeclaredBreakers, endings: Sequence[E
     for key, own in by_key.items():
         usages.append(usage := PartitionUsage(key, states.get(key), lock.now))
         usage.state.label = own[-1].partition_text or usage.state.label
+        usage.state.tenant = stored_partition(key, usage.state.label, own[-1].tenant).tenant
         if BreakerState.of(usage.state).probe_id in [each.id for each in own]:
             # The partition has left the queue of turns to wait for this probe.
             wakeups += [Wakeup(name, key, lock.now) for name in lock.names]

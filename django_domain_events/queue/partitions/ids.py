@@ -14,6 +14,8 @@ class PartitionId(NamedTuple):
     key: int
     #: What a delivery stores of the text. None for a tenant's partition, since the event has that.
     label: str | None
+    #: For the partition of a target or of expansions: the tenant within which it counts.
+    tenant: str | None = None
 
 
 def partition_key(text: str) -> int:
@@ -42,13 +44,13 @@ def tenant_partition(tenant: str) -> PartitionId:
 
 
 def target_partition(tenant: str | None, target: str) -> PartitionId:
-    return PartitionId(_hash_pair(tenant, target) | 1, target)
+    return PartitionId(_hash_pair(tenant, target) | 1, target, tenant)
 
 
 @lru_cache(maxsize=1)
 def expansions_partition(tenant: str | None) -> PartitionId:
     """For the deliveries that run a `targets` function. Only these keys are even, beside the shared one."""
-    return PartitionId(_hash_pair(tenant, "") & ~1 or 2, None)
+    return PartitionId(_hash_pair(tenant, "") & ~1 or 2, None, tenant)
 
 
 def is_for_expansions(key: int) -> bool:
@@ -61,13 +63,20 @@ def _hash_pair(tenant: str | None, target: str) -> int:
     return int.from_bytes(digest, signed=True)
 
 
+def stored_partition(key: int, label: str | None, tenant: str | None) -> PartitionId:
+    """A stored delivery's partition, labelled with its text. `tenant` is that of the delivery's event."""
+    if is_for_expansions(key):
+        return PartitionId(key, None, tenant)
+    if tenant is None:
+        return PartitionId(key, label)
+    if label is None:
+        return PartitionId(key, tenant if key == partition_key(tenant) else None)
+    return PartitionId(key, label, tenant if key == target_partition(tenant, label).key else None)
+
+
 def partition_text(key: int | None, label: str | None, tenant: str | None) -> str | None:
     """The text of a stored delivery's partition. None if it has none of its own, or its label was erased."""
-    if label is not None:
-        return label
-    if tenant is None or key is None:
-        return None
-    return tenant if key == partition_key(tenant) or is_for_expansions(key) else None
+    return label if key is None else stored_partition(key, label, tenant).label
 
 
 def _is_encodable(text: str) -> bool:

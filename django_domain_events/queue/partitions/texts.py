@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from django_domain_events.backends.base import Backend, chunks
 from django_domain_events.backends.partition_counts import first_ids
 from django_domain_events.models.delivery import Status, with_status
-from django_domain_events.queue.partitions.ids import partition_text
+from django_domain_events.queue.partitions.ids import PartitionId, stored_partition
 
 _MOST_RETRYING_READ = 2000
 
 
-def partition_texts(db: Backend, names: Sequence[str], keys: Sequence[int]) -> dict[int, str]:
+def partition_texts(db: Backend, names: Sequence[str], keys: Sequence[int]) -> dict[int, PartitionId]:
     """Of those partitions that have a waiting delivery to read it from."""
-    texts: dict[int, str] = {}
+    texts: dict[int, PartitionId] = {}
     rows = db.deliveries.values_list("partition_key", "partition_label", "event__tenant")
     for chunk in chunks(keys):
         ids = [id for name in names for id in first_ids(db, name, chunk)]
@@ -22,6 +22,6 @@ def partition_texts(db: Backend, names: Sequence[str], keys: Sequence[int]) -> d
             own = rows.filter(with_status(Status.RETRYING), subscriber__in=names, partition_key__in=missing)
             found += own[:_MOST_RETRYING_READ]
         for key, label, tenant in found:
-            if key is not None and (text := partition_text(key, label, tenant)) is not None:
-                texts[key] = text
+            if key is not None:
+                texts[key] = stored_partition(key, label, tenant)
     return texts
