@@ -117,3 +117,18 @@ def test_a_suspect_waits_for_its_partitions_rate_and_holds_up_no_other_suspect(r
     internals.pass_time(3700)
     assert claim_all() == []
     assert tenants([internals.claim("job", isolated=True)]) == {"acme": 1}
+
+
+def test_a_suspect_that_waits_for_a_slot_does_not_hide_another_partitions_expired_lease(recorded):
+    recorded(partition=Partition(concurrency=1))
+    backlog("acme", 2)
+    backlog("globex", 1)
+    claim_all()
+    internals.pass_time(60)
+    # Both leases are taken over, and acme's second delivery gets its slot for an hour.
+    assert tenants(claim_all(seconds=3600)) == {"acme": 1}
+    assert tenants([internals.claim("job", isolated=True)]) == {"globex": 1}
+
+    internals.pass_time(60)
+
+    assert tenants([internals.claim("job", isolated=True) for _ in range(2)]) == {"globex": 1}

@@ -195,11 +195,11 @@ class _SuspectsClaim(_LimitedClaim):
         if not (due and self._needs_partitions(due)):
             return due
         tx.has_partitions = True
-        rows = [
-            row
-            for row in tx.db.lock_due(tx.request, _MOST_SUSPECTS_READ, tx.now)
-            if row.status != Status.RUNNING
-        ]
+        found = tx.db.lock_due(tx.request, _MOST_SUSPECTS_READ, tx.now)
+        # While the first suspect waits for a slot, no claim would reach an expired lease behind it.
+        if expired := [row.id for row in found if row.status == Status.RUNNING]:
+            transitions.rescue_expired(tx.db, expired, tx.now, remote=tx.remote)
+        rows = [row for row in found if row.status != Status.RUNNING]
         keys = {row.id: row.partition_key or SHARED_PARTITION for row in rows}
         self._limits.load(list(set(keys.values())))
         # Out of the due index, or the supervisor would keep an isolated worker waiting for them.
