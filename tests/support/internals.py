@@ -31,9 +31,9 @@ def claim(name, *, token=7, seconds=30, remote=False, **request):
     return claim_due(database(), policy, ClaimRequest(name, Lease(token, seconds), **request))
 
 
-def _partition_use(name, **use):
+def _partition_use(name, *, has_met_any=False, **use):
     """As a worker would say, if it has ever seen this subscriber's partitions."""
-    has_any = any(
+    has_any = has_met_any or any(
         model.objects.filter(subscriber=name).exists() for model in (PartitionWakeup, PartitionTurn)
     )
     return PartitionUse(**use) if has_any else None

@@ -2,13 +2,14 @@
 
 from itertools import combinations
 
-from django_domain_events import RetryPolicy
+from django_domain_events import CircuitBreaker, RetryPolicy
 
 # The model's unit of time, in seconds. It is far longer than a test, so the real clock decides nothing.
 TICK = 600
 DEFAULT_RETRY_TICKS, OWN_RETRY_TICKS, OWN_MAX_ATTEMPTS = 1, 2, 2
-DELAY_TICKS, LEASE_TICKS = 2, 0.5
+DELAY_TICKS, LEASE_TICKS, BACK_OFF_TICKS = 2, 0.5, 2
 RATE_CALLS, PARTITION_RATE_CALLS, RATE_TICKS = 3, 2, 1.5
+BREAKER_FAILURES, COOLDOWN_TICKS, MAX_COOLDOWN_TICKS = 2, 0.75, 2.5
 #: The most calls that one claim asks for.
 MOST_CALLS = 4
 NAME, NEW_NAME = "sync", "renamed"
@@ -49,14 +50,16 @@ OTHERS = {
     # Not an option of `subscribe`: most events have a tenant.
     "tenants": True,
 }
-# A `partition_` name is a part of `Partition(...)`. Each of these runs once beside each other option.
+_BREAKER = CircuitBreaker(BREAKER_FAILURES, COOLDOWN_TICKS * TICK, MAX_COOLDOWN_TICKS * TICK)
+# Each runs at least once beside each other option. A `partition_` name is a part of `Partition(...)`.
 PARTITIONING = {
     "partition": False,
     "partition_by": "customer",
     "partition_concurrency": 2,
     "partition_rate": rate_of(PARTITION_RATE_CALLS),
+    "partition_breaker": _BREAKER,
 }
-VALUES = MASKING | OTHERS | PARTITIONING
+VALUES = MASKING | OTHERS | PARTITIONING | {"breaker": _BREAKER}
 REFUSED = [
     {"sequential", "ordered_by"},
     {"sequential", "dedupe_by"},
@@ -94,7 +97,7 @@ def all_except(*names):
     return options(*(name for name in VALUES if name not in names))
 
 
-_LIMITED_PARTITIONS = ("partition_concurrency", "partition_rate")
+_LIMITED_PARTITIONS = ("partition_concurrency", "partition_rate", "partition_breaker")
 
 #: Options that stay the same for a whole history.
 STEADY = [
@@ -103,11 +106,13 @@ STEADY = [
     options("ordered_by", "dedupe_by", "delay"),
     options("ordered_by", "batch", "runner", "group_size"),
     all_except("sequential", "is_async", "partition"),
-    options("sequential", "is_async", "tenants", *_LIMITED_PARTITIONS, "partition_by"),
+    options("sequential", "is_async", "tenants", *_LIMITED_PARTITIONS, "partition_by", "breaker"),
     all_except("sequential", "is_async", *_LIMITED_PARTITIONS, "partition_by"),
     options("sequential", "is_async", "tenants", "partition"),
     options("tenants", "partition_concurrency", "batch", "group_size"),
     options("tenants", "partition_rate", "runner"),
+    options("tenants", "partition_breaker", "ordered_by"),
+    options("tenants", "breaker", "batch"),
 ]
 
 #: In a deploy's options: at its end, the deliveries are as the first release would have stored them.
@@ -127,7 +132,12 @@ CHANGING = [
     [options("aliases"), options("aliases", "ordered_by"), options("aliases", ordered_by="order")],
     [options("runner"), options("runner", "batch", "group_size"), options("runner", "is_async"), {}],
     [options("batch"), options("batch", "runner"), _LIMITS, options("batch", "ordered_by")],
-    [{}, options("tenants", *_LIMITED_PARTITIONS), options("tenants", "partition"), options("tenants")],
+    [
+        {},
+        options("tenants", *_LIMITED_PARTITIONS),
+        options("tenants", "partition", "breaker"),
+        options("tenants"),
+    ],
     [options("tenants", "ordered_by"), options("ordered_by", "partition_by", "partition_rate"), {}],
 ]
 
@@ -147,7 +157,7 @@ def random_deploys(random):
         deploys.append(options(*names, **keys) | aliases)
     if random.random() < 0.2:
         deploys[0] = {
-            k: v for k, v in deploys[0].items() if k not in (*PARTITIONING, "tenants")
+            k: v for k, v in deploys[0].items() if k not in (*PARTITIONING, "tenants", "breaker")
         } | FIRST_RELEASE
     return deploys
 

@@ -1,3 +1,5 @@
 import pytest
 
-pytest.register_assert_rewrite("tests.ordering.model.history", "tests.ordering.model.oracle")
+pytest.register_assert_rewrite(
+    *(f"tests.ordering.model.{name}" for name in ("breaker", "history", "limits", "oracle"))
+)

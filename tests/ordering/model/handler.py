@@ -2,7 +2,7 @@
 
 from django.core.exceptions import ImproperlyConfigured
 
-from django_domain_events import Discard, GiveUp, Partition, RetryLater, subscribe
+from django_domain_events import BackOff, Discard, GiveUp, Partition, RetryLater, subscribe
 from tests.ordering.model import configurations as given
 from tests.support.variable_tenancy import active_tenant
 from tests.testapp.models import Note
@@ -12,6 +12,7 @@ ERRORS = {
     "give up": GiveUp,
     "discard": Discard,
     "later": lambda: RetryLater(given.TICK),
+    "back off": lambda: BackOff(given.BACK_OFF_TICKS * given.TICK),
 }
 
 

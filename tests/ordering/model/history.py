@@ -9,6 +9,8 @@ from django.db.models import F
 
 from django_domain_events import operations, publish
 from django_domain_events.models import Delivery, Event
+from django_domain_events.models.partitions import PartitionWakeup
+from django_domain_events.signals import breaker_opened
 from django_domain_events.testing import override_subscribers
 from tests.ordering.model.configurations import MOST_CALLS, NAME, NEW_NAME, TICK, rate_of
 from tests.ordering.model.handler import Handler
@@ -16,7 +18,7 @@ from tests.ordering.model.oracle import DONE, WAITING, WHOLE, Call, Oracle
 from tests.support import internals
 from tests.testapp.models import Note
 
-OUTCOMES = ["succeed"] * 5 + ["fail"] * 3 + ["give up", "discard", "later"]
+OUTCOMES = ["succeed"] * 6 + ["fail"] * 4 + ["give up", "discard", "later", "back off", "back off"]
 # A manager may need several polls for one start: to take over a lease, to renew keys, to block and to merge.
 MOST_POLLS = 8
 TENANTS = ["acme", "acme", "acme", "globex", "globex", "Acme", None]
@@ -52,6 +54,11 @@ class History(ExitStack):
         self.paused_in = None
         # It decides whether one thread may get the calls of several partitions.
         self.usual_seconds = random.choice([0.001, 0.001, 0.1])
+        self.has_met_partitions = defaultdict(bool)
+        #: The partitions whose breakers the last call has opened.
+        self.opened = []
+        breaker_opened.connect(self._note_opening)
+        self.callback(breaker_opened.disconnect, self._note_opening)
 
     def run(self, length, backlog=0):
         """With a `backlog`, one tenant has that many deliveries waiting from the start."""
@@ -79,6 +86,8 @@ class History(ExitStack):
             self.take(self.deploy, options)
             while self.published < backlog:
                 self.take(self.publish, "busy")
+            if {"breaker", "partition_breaker"} & options.keys():
+                self.outage()
             taken = 0
             while taken < length / len(deploys):
                 taken += self.take(*self.random.choices(list(steps), list(steps.values())))
@@ -87,6 +96,17 @@ class History(ExitStack):
                 for step in (self.publish, self.claim, self.publish):
                     self.take(step)
         self.drain()
+
+    def outage(self):
+        """Chance alone rarely gives failures in a row, and then two claims during one probe."""
+        for _ in range(3):
+            self.take(self.publish)
+            self.take(self.publish)
+            self.take(self.wait)
+            for _ in range(2):
+                self.take(self.claim, 2)
+            while self.take(self.receive) or self.take(self.finish, "fail"):
+                pass
 
     def take(self, step, *arguments):
         """A step returns False if it finds nothing to act on."""
@@ -163,6 +183,7 @@ class History(ExitStack):
             self._publish(name, data, choice(tenants), after)
 
     def _publish(self, name, data, tenant, after):
+        earlier_wakeups = list(PartitionWakeup.objects.values_list("id", flat=True)) if after < 0 else []
         event = publish(name, data, tenant=tenant, **({"after": after * TICK} if after > 0 else {}))
         deliveries = Delivery.objects.filter(event_id=event.id)
         if after < 0:
@@ -170,6 +191,7 @@ class History(ExitStack):
             span = timedelta(seconds=after * TICK)
             deliveries.update(**{field: F(field) + span for field in ("first_due_at", "due_at", "ready_at")})
             Event.objects.filter(id=event.id).update(available_at=F("available_at") + span)
+            PartitionWakeup.objects.exclude(id__in=earlier_wakeups).update(ready_at=F("ready_at") + span)
         stored = deliveries.values_list("subscriber", "id")
         ids = {NAME if subscriber == NEW_NAME else subscriber: id for subscriber, id in stored}
         self.log("publish", ids, name, data, tenant, "after", after)
@@ -211,7 +233,8 @@ class History(ExitStack):
         if WHOLE not in self.oracle.paused(NAME):
             return False
         self.log("resume")
-        self.oracle.limits(NAME).paused, self.paused_in = False, None
+        self.oracle.limits(NAME).resume()
+        self.paused_in = None
         assert operations.resume(NAME) == 1
         return True
 
@@ -229,7 +252,7 @@ class History(ExitStack):
             return False
         self.log("resume", partition := self.random.choice(paused))
         assert operations.resume(NAME, partition=partition) == 1
-        self.oracle.limits(NAME, partition).paused = False
+        self.oracle.limits(NAME, partition).resume()
         return True
 
     def set_limits(self):
@@ -277,7 +300,9 @@ class History(ExitStack):
     def _claim_once(self, subscriber, name, remote, most, **request):
         self.oracle.pass_time()
         use = {"usual_seconds": self.usual_seconds, "may_mix": self.random.random() < 0.8}
+        use["has_met_any"] = self.has_met_partitions[name]
         claim = internals.claim_as_worker(name, remote=remote, calls=most, use=use, **request)
+        self.has_met_partitions[name] |= claim.has_partitions
         batches = [[delivery.id for delivery in call] for call in claim.calls]
         self.log("claim", name, most, request, "->", batches)
         self._notice_changes(claim)
@@ -367,7 +392,7 @@ class History(ExitStack):
         assert len(stored) == len(work.deliveries)
         if outcome == "succeed" and "atomic" in work.call.started_with:
             self.writes.update(str(row.data["n"]) for row in handled)
-        return self.oracle.finish(work.call, outcome)
+        return self.oracle.finish(work.call, outcome, self.opened)
 
     def crash(self, thread=None):
         if not self.threads:
@@ -397,5 +422,9 @@ class History(ExitStack):
         return True
 
     def _run(self, work, outcome):
-        self.handler.got, self.handler.outcome = [], outcome
+        self.handler.got, self.handler.outcome, self.opened = [], outcome, []
         return internals.run_call(work.claim, work.deliveries, work.completer)
+
+    def _note_opening(self, partition, whole_subscriber, **details):
+        self.log("  opened", "the subscriber's" if whole_subscriber else partition)
+        self.opened.append(WHOLE if whole_subscriber else partition)

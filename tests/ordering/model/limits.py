@@ -4,6 +4,7 @@ import math
 from collections import Counter
 
 from tests.ordering.model import configurations as given
+from tests.ordering.model.breaker import Breaker
 
 #: A partition may have had this many calls in its last claim, and then waits while each other catches up.
 MOST_CLAIMS_PASSED_OVER = given.MOST_CALLS + 1
@@ -12,6 +13,10 @@ MOST_CLAIMS_PASSED_OVER = given.MOST_CALLS + 1
 class Limits:
     def __init__(self):
         self.paused = False
+        #: The end of a `BackOff`.
+        self.held_until = -math.inf
+        #: It keeps its state while the code does not declare it.
+        self.breaker, self.has_breaker = Breaker(), False
         #: What the code declares, and what an operator has put in its place. A rate is a count of calls.
         self.declared, self.own = {}, {}
         #: Counts the changes of those. A new limit need not count the calls that were claimed before it.
@@ -20,6 +25,12 @@ class Limits:
         self.starts = []
         #: While this partition has had work to start: how many claims have served each other one instead.
         self.passed_over_for = Counter()
+
+    def declare(self, options, prefix):
+        calls = given.PARTITION_RATE_CALLS if prefix else given.RATE_CALLS
+        rate = f"{prefix}rate" in options and calls
+        self.has_breaker = f"{prefix}breaker" in options
+        self.change(declared={"concurrency": options.get(f"{prefix}concurrency"), "rate": rate})
 
     def change(self, *, declared=None, own=None):
         before = self.in_force
@@ -32,15 +43,30 @@ class Limits:
         return {name: value for each in (self.declared, self.own) for name, value in each.items() if value}
 
     def is_held(self, now):
-        return self.paused
+        is_cooling_down = self.has_breaker and self.breaker.is_cooling_down(now)
+        return self.paused or now < self.held_until or is_cooling_down
+
+    @property
+    def is_open(self):
+        return self.has_breaker and self.breaker.is_open
+
+    def lets_arrive(self, call, now):
+        """Whether a call that was sent to a remote runner earlier may start now."""
+        is_stopped = self.has_breaker and not self.breaker.lets_through(call.rows)
+        return not (self.paused or now < self.held_until or is_stopped)
+
+    def resume(self):
+        self.paused, self.held_until = False, -math.inf
+        self.breaker.close()
 
     def free_calls(self, live_calls, now):
         """How many more calls it certainly allows at once."""
-        limits, free = self.in_force, math.inf
+        limits = self.in_force
+        free = self.breaker.free_calls(now) if self.has_breaker else math.inf
         if "concurrency" in limits:
             counted = [call for call in live_calls if call.claimed_under[self].has_slot]
             earlier = sum(len(call.rows) for call in live_calls if call not in counted)
-            free = limits["concurrency"] - len({call.slot for call in counted}) - earlier
+            free = min(free, limits["concurrency"] - len({call.slot for call in counted}) - earlier)
         if "rate" in limits:
             enqueued = sum(call.sends > 0 for call in live_calls)
             free = min(free, limits["rate"] - len(self._recent_starts(now)) - enqueued)
@@ -56,9 +82,9 @@ class Limits:
             self.starts.append((now, call.claimed_under[self].version))
             assert self._recent_starts(now).count(self.version) <= rate, "too many starts"
 
-    def pass_over(self, served):
+    def pass_over(self, waiting, served):
         self.passed_over_for.update(served)
-        assert max(self.passed_over_for.values()) <= MOST_CLAIMS_PASSED_OVER, "a partition gets no turn"
+        assert max(self.passed_over_for.values()) <= MOST_CLAIMS_PASSED_OVER, f"{waiting} get no turn"
 
     def _recent_starts(self, now):
         return [version for at, version in self.starts if at > now - given.RATE_TICKS]

@@ -14,6 +14,8 @@ from tests.ordering.model.limits import Limits
 
 WAITING, DONE = ("pending", "retrying"), ("succeeded", "discarded")
 MOST_CRASHES = 3
+#: The outcomes that use no attempt, and for how long they put a delivery off.
+POSTPONING = {"later": 1, "back off": given.BACK_OFF_TICKS}
 #: In the place of a partition: all of a subscriber's together. None is the shared partition.
 WHOLE = ...
 
@@ -38,6 +40,8 @@ class Row:
     attempts: int = 0
     failures: int = 0
     call: "Call | None" = field(default=None, repr=False)
+    #: When it last left a call.
+    released_at: float = -math.inf
     #: Since it was published or retried, it has failed or been postponed.
     has_retried: bool = False
     #: "yes" once it has started. "maybe" if `ordered_by` has changed since.
@@ -97,11 +101,9 @@ def _partition_of(options, data, tenant):
     return tenant if options.get("partition", True) else None
 
 
-def _declared_limits(options, partition):
-    prefix, rate = (
-        ("", given.RATE_CALLS) if partition is WHOLE else ("partition_", given.PARTITION_RATE_CALLS)
-    )
-    return {"concurrency": options.get(f"{prefix}concurrency"), "rate": f"{prefix}rate" in options and rate}
+def _prefix(partition):
+    """Of the options that are for it."""
+    return "" if partition is WHOLE else "partition_"
 
 
 class Oracle:
@@ -119,7 +121,7 @@ class Oracle:
         old, self.options[subscriber] = self.options.get(subscriber, {}), options
         for (owner, partition), limits in self._limits.items():
             if owner == subscriber:
-                limits.change(declared=_declared_limits(options, partition))
+                limits.declare(options, _prefix(partition))
         for row in self.rows_of(subscriber):
             if old.get("ordered_by") != options.get("ordered_by") and row.holds_key == "yes":
                 row.holds_key, row.started_before_change = "maybe", True
@@ -153,7 +155,7 @@ class Oracle:
     def limits(self, subscriber, partition=WHOLE):
         if (subscriber, partition) not in self._limits:
             new = self._limits[subscriber, partition] = Limits()
-            new.change(declared=_declared_limits(self.options[subscriber], partition))
+            new.declare(self.options[subscriber], _prefix(partition))
         return self._limits[subscriber, partition]
 
     def limits_over(self, row_or_call):
@@ -263,12 +265,17 @@ class Oracle:
         self._check_nothing_is_left_out(subscriber, batches, most)
         if not isolated:
             self._check_turns(subscriber, {self.rows[ids[0]].partition for ids in batches})
+            self._check_probes([self.rows[ids[0]] for ids in batches])
         for ids in batches:
             rows = [self.rows[id] for id in ids]
             assert len(rows) <= min(self.batch_size(subscriber), *(row.largest_call for row in rows)), rows
             assert len({(row.tenant, row.partition) for row in rows}) == 1, f"one call mixes {rows}"
             for index, row in enumerate(rows):
                 self._check_may_start(row, rows[:index])
+            for limits in self.limits_over(rows[0]):
+                if limits.is_open:
+                    limits.breaker.claim(rows, self.now)
+                    self.seen["probe"] += 1
             terms = {
                 each: Terms(each.version, "concurrency" in each.in_force)
                 for each in self.limits_over(rows[0])
@@ -287,20 +294,32 @@ class Oracle:
         return calls
 
     def _check_turns(self, subscriber, served):
-        """Suspects take no turns, and each of a subscriber's names has turns of its own."""
-        rows = self.within_their_limits(subscriber) if "aliases" not in self.options[subscriber] else []
+        """Suspects and a subscriber's probes take no turns. Each of its names has turns of its own."""
+        has_turns = "aliases" not in self.options[subscriber] and not self.limits(subscriber).is_open
+        rows = self.within_their_limits(subscriber) if has_turns else []
         passed_over = {row.partition for row in rows if not row.was_taken_over} - served
         for partition in {row.partition for row in self.rows_of(subscriber)}:
             if partition in passed_over:
-                self.limits(subscriber, partition).pass_over(served)
+                self.limits(subscriber, partition).pass_over(
+                    [row.id for row in rows if row.partition == partition], served
+                )
                 self.seen["waited for its turn"] += 1
             else:
                 self.limits(subscriber, partition).passed_over_for.clear()
 
+    def _check_probes(self, rows):
+        """No row of a probe's partition has failed less often, but for suspects and other names."""
+        for row in rows:
+            is_probe = any(limits.is_open for limits in self.limits_over(row))
+            if is_probe and "aliases" not in self.options[row.subscriber]:
+                for other in self.startable(row.subscriber):
+                    if other.partition == row.partition and not other.was_taken_over:
+                        assert row.failures <= other.failures, f"{other} is a better probe than {row}"
+
     def _check_nothing_is_left_out(self, subscriber, batches, most):
         """A claim gets what is due. Crashes, splits, keys, tenants and old names may make it take less."""
         rows = self.rows_of(subscriber)
-        if any(row.tenant or row.partition for row in rows):
+        if any(row.tenant or row.partition for row in rows) or self.seen["opened"]:
             return
         if {"ordered_by", "dedupe_by", "aliases"} & self.options[subscriber].keys():
             return
@@ -350,8 +369,8 @@ class Oracle:
         if not (call.sends and call.rows):
             self.seen["stale message"] += 1
             return []
-        is_held = any(limits.is_held(self.now) for limits in self.limits_over(call))
-        if is_held or len(call.rows) > self.batch_size(call.subscriber):
+        may_start = all(limits.lets_arrive(call, self.now) for limits in self.limits_over(call))
+        if not may_start or len(call.rows) > self.batch_size(call.subscriber):
             for row in list(call.rows):
                 self._release(row)
             return []
@@ -380,8 +399,15 @@ class Oracle:
                 rows.append(row)
         return rows
 
-    def finish(self, call, outcome):
+    def finish(self, call, outcome, opened):
+        """`opened` has the partitions whose breakers were said to open, and WHOLE for the subscriber's."""
         handled, given_up = self.handled(call), self.is_given_up(call)
+        for partition in (WHOLE, call.partition):
+            self._count_for_breaker(call, partition, handled, outcome, has_opened=partition in opened)
+        assert set(opened) <= {WHOLE, call.partition}, "another partition's breaker has opened"
+        if outcome == "back off" and handled:
+            held = self.limits(call.subscriber, WHOLE if call.partition is None else call.partition)
+            held.held_until = self.now + given.BACK_OFF_TICKS
         for row in list(call.rows):
             if given_up and not row.cancelled:
                 self._release(row)
@@ -389,15 +415,30 @@ class Oracle:
                 self.seen["failed of crashes"] += 1
             elif row not in handled:
                 self._release(row)
-            elif len(handled) > 1 and outcome not in ("succeed", "later"):
+            elif len(handled) > 1 and outcome not in ("succeed", *POSTPONING):
                 self._release(row)
                 row.largest_call = math.ceil(len(handled) / 2)
                 self.seen["split"] += 1
             else:
                 self._conclude(row, outcome, has_own_retry="retry" in call.started_with)
 
+    def _count_for_breaker(self, call, partition, handled, outcome, *, has_opened):
+        breaker, failed_in = self.limits(call.subscriber, partition).breaker, set()
+        if f"{_prefix(partition)}breaker" in call.started_with:
+            failed_in = breaker.count(handled, outcome, self.now) if handled else set()
+        rows = [row for row in self.rows_of(call.subscriber) if row.partition != call.partition]
+        if not failed_in:
+            assert not has_opened, "a breaker has opened with too few failures"
+        elif partition is not WHOLE or len(failed_in) > 1 or not rows:
+            assert has_opened, "a breaker has stayed closed"
+        elif any(row.call and not row.was_taken_over for row in rows):
+            assert not has_opened, "one partition's failures have stopped the others"
+        if has_opened:
+            breaker.open(self.now)
+            self.seen["opened"] += 1
+
     def _conclude(self, row, outcome, *, has_own_retry):
-        row.attempts += outcome != "later"
+        row.attempts += outcome not in POSTPONING
         row.failures += outcome in ("fail", "give up")
         row.crashes, row.largest_call, row.has_retried = 0, math.inf, True
         self._release(row)
@@ -405,8 +446,8 @@ class Oracle:
             row.status = "succeeded"
         elif outcome == "discard" or row.cancelled:
             row.status = "discarded"
-        elif outcome == "later":
-            row.due = self.now + 1
+        elif outcome in POSTPONING:
+            row.due = self.now + POSTPONING[outcome]
         elif outcome == "give up" or (has_own_retry and row.failures >= given.OWN_MAX_ATTEMPTS):
             row.status = "failed"
         else:
@@ -415,7 +456,7 @@ class Oracle:
 
     def _release(self, row):
         row.call.rows.remove(row)
-        row.call, row.due = None, row.first_due
+        row.call, row.due, row.released_at = None, row.first_due, self.now
         row.status = "discarded" if row.cancelled else "retrying" if row.has_retried else "pending"
 
     # Operations

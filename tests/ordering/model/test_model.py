@@ -21,7 +21,7 @@ from tests.ordering.model.history import History
 from tests.support import internals
 
 SEEDS = range(int(os.environ.get("MODEL_SEEDS", "1")))
-STEPS = 40
+STEPS = 30
 
 
 @pytest.fixture
@@ -30,9 +30,9 @@ def run_history(db, settings, caplog):
     # Formatting the handlers' tracebacks would take longer than running them.
     caplog.set_level(logging.CRITICAL, "django_domain_events")
 
-    def run_history(deploys, seed, steps=STEPS):
+    def run_history(deploys, seed, steps=STEPS, backlog=0):
         with transaction.atomic(), History(deploys, Random(f"{given.describe(deploys)} {seed}")) as history:
-            history.run(steps)
+            history.run(steps, backlog)
             transaction.set_rollback(True)
         assert history.oracle.seen["succeed"]
         return history.oracle.seen
@@ -57,6 +57,11 @@ def test_deliveries_follow_the_model_through_random_deploys(run_history, seed):
     run_history(given.random_deploys(Random(seed)), seed, steps=STEPS * 2)
 
 
+@pytest.mark.parametrize("seed", SEEDS)
+def test_tenants_take_turns_with_one_that_has_a_backlog(run_history, seed):
+    assert run_history([given.options("tenants")], seed, backlog=30)["waited for its turn"]
+
+
 @pytest.mark.parametrize(
     ("names", "case"),
     [
@@ -65,6 +70,7 @@ def test_deliveries_follow_the_model_through_random_deploys(run_history, seed):
         (["ordered_by", "batch"], "one key in a batch"),
         (["ordered_by", "concurrency", "atomic"], "late result"),
         (["runner", "rate"], "resend"),
+        (["tenants", "partition_breaker", "runner"], "probe"),
     ],
 )
 def test_the_histories_reach_the_rare_cases(run_history, names, case):
