@@ -169,3 +169,13 @@ def test_successes_write_no_state(partner):
 
     assert not [each for each in queries if "subscriberstate" in each["sql"] and "UPDATE" in each["sql"]]
     assert (SubscriberState.objects.get().revision, PartitionState.objects.count()) == (0, 0)
+
+
+def test_it_holds_in_eager_mode(partner, settings, django_capture_on_commit_callbacks):
+    settings.DOMAIN_EVENTS = {"EAGER": True}
+    partner.subscribe()
+
+    with django_capture_on_commit_callbacks(execute=True):
+        backlog(5)
+
+    assert attempts() == [1, 1, 1, 0, 0]
