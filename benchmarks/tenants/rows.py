@@ -90,7 +90,7 @@ def _publishers():
         [_case("no tenant"), own, _case("control: one shared row", shares_a_row=True)],
         [_PUBLISHES, _ROW_WAITS, _OTHER_WAITS],
         [Target(_ROW_WAITS, 0, of=own.label)],
-        {"seconds": 2, "handler": "beside others"},
+        {"seconds": 2, "jobs": 1, "handler": "beside others"},
     )
 
 
