@@ -65,7 +65,7 @@ def test_a_claim_reads_no_table_of_partitions_whole(recorded, statistics):
     read = rows_read(lambda: claims.append(internals.claim("job")))
 
     assert len(claims[0].calls) == 1
-    # It moves a page of wake-ups into the queue, which takes a few reads for each.
+    # It reads a page of wake-ups, and looks each one's partition up.
     assert 500 < read < MANY * 0.7
 
 
@@ -82,6 +82,20 @@ def test_a_claim_leaves_the_planner_as_it_was_for_the_callers_transaction(record
 
         cursor.execute("SHOW ALL")
         assert cursor.fetchall() == before
+
+
+def test_a_burst_of_partitions_is_not_copied_into_the_queue_faster_than_claims_serve_it(recorded):
+    calls = recorded()
+    tenants = [str(number) for number in range(260)]
+    for tenant in tenants:
+        publish("job", tenant=tenant)
+
+    internals.run(internals.claim("job", calls=60))
+    assert PartitionTurn.objects.count() <= 60
+
+    while (claim := internals.claim("job", calls=60)).calls:
+        internals.run(claim)
+    assert [context.tenant for context in calls] == tenants
 
 
 def statements_of(action):

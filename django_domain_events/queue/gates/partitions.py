@@ -115,9 +115,7 @@ class _PartitionsClaim(_LimitedClaim):
     def _read_queue(self, calls: int) -> TurnQueue:
         tx = self._tx
         queue = TurnQueue(tx.db, tx.request.name, tx.now, calls + len(self._use.running) + _SPARE_PARTITIONS)
-        woken = queue.take_wakeups()
-        self._has_moved_any = bool(woken)
-        queue.join(woken, self._handicap)
+        self._has_moved_any = queue.take_wakeups(self._handicap)
         return queue
 
     def _handicap(self, key: int) -> float:

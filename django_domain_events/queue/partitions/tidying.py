@@ -37,8 +37,9 @@ def fold_wakeups(db: Backend, name: str, now: datetime) -> Iterator[None]:
             if not try_lock_subscriber(db, [name], _LOCK_WAIT_SECONDS):
                 return
             queue = TurnQueue(db, name, before, 1)
-            keys = queue.take_wakeups()
-            queue.join(sorted(with_due_rows(db, name, keys, db.now()), key=keys.index), lambda key: 0)
+            queue.take_wakeups(lambda key: 0)
+            keys = list(queue.runtimes)
+            queue.remove(set(keys) - with_due_rows(db, name, keys, db.now()))
             queue.save()
         yield
 

@@ -11,10 +11,12 @@ from django_domain_events.backends.base import Backend
 from django_domain_events.backends.partitions import rows_by_key_sql
 from django_domain_events.backends.rows import TURNS, WAKEUPS
 
-# One claim reads wake-ups in pages, until it has this many partitions or has read the most.
+# One claim reads a page of wake-ups, or the most if a few partitions fill that page.
 _PAGE, _MOST_WAKEUPS = 500, 4000
 # Of a pile of wake-ups, the newest are read too, so that a new event need not wait until the pile is gone.
 _NEWEST_WAKEUPS = 50
+# However long the queue is, this many of the longest due partitions may join it with each claim.
+_FEWEST_JOINING = 100
 _COLUMNS = "id, partition_key, virtual_runtime"
 _IN_ORDER = f"SELECT {_COLUMNS} FROM {TURNS} WHERE subscriber = %s ORDER BY virtual_runtime, id"
 
@@ -30,36 +32,35 @@ class TurnQueue:
         #: The virtual runtime of each partition that this claim knows to have work.
         self.runtimes: dict[int, float] = {}
         self._read_turns(f"{_IN_ORDER} LIMIT {front:d}")
-        self._has_read_all_turns = len(self._stored) < front
+        # Above 0 only if it has read the whole queue.
+        self._room_at_front = front - len(self._stored)
         self._has_read_all_wakeups = True
         self._least_runtime = min(self.runtimes.values(), default=0.0)
 
     @property
     def has_unread(self) -> bool:
-        return not (self._has_read_all_turns and self._has_read_all_wakeups)
+        return not (self._room_at_front > 0 and self._has_read_all_wakeups)
 
-    def take_wakeups(self) -> list[int]:
-        """Delete wake-ups that are due, and return their partitions, the longest due first."""
-        wakeups = self._read_wakeups(_PAGE)
-        if len(wakeups) == _PAGE and len(set(wakeups.values())) < _PAGE // 10:
-            wakeups = self._read_wakeups(_MOST_WAKEUPS)
-        if len(wakeups) in (_PAGE, _MOST_WAKEUPS):
-            self._has_read_all_wakeups = False
-            wakeups |= self._read_wakeups(_NEWEST_WAKEUPS, "DESC")
-        self._db.delete_rows(WAKEUPS, list(wakeups))
-        return list(dict.fromkeys(wakeups.values()))
+    def take_wakeups(self, handicap: Callable[[int], float]) -> bool:
+        """Add partitions whose wake-ups are due, and delete those. Returns whether there were any."""
+        oldest = self._read_wakeups(_PAGE)
+        if len(oldest) == _PAGE and len(set(oldest.values())) < _PAGE // 10:
+            oldest = self._read_wakeups(_MOST_WAKEUPS)
+        newest = self._read_wakeups(_NEWEST_WAKEUPS, "DESC") if len(oldest) in (_PAGE, _MOST_WAKEUPS) else {}
+        wakeups = oldest | newest
+        absent = self._absent(wakeups.values())
+        # A partition that this claim does not get to must be written as a turn, and read again. Leaving its
+        # wake-up for a later claim costs nothing.
+        joining = {*absent[: max(self._room_at_front, _FEWEST_JOINING)], *newest.values()}
+        self._add([key for key in absent if key in joining], handicap)
+        taken = [id for id, key in wakeups.items() if key in self.runtimes]
+        self._db.delete_rows(WAKEUPS, taken)
+        self._has_read_all_wakeups = not newest and len(taken) == len(wakeups)
+        return bool(taken)
 
     def join(self, keys: Iterable[int], handicap: Callable[[int], float]) -> None:
-        """Add the partitions that are not in the queue, each `handicap(key)` seconds behind the first.
-
-        They start near the first, since time that a partition did not use while idle is not saved up.
-        """
-        new = [key for key in keys if key not in self.runtimes]
-        if new and not self._has_read_all_turns:
-            self._read_turns(rows_by_key_sql(self._db, TURNS, _COLUMNS, new))
-        for key in new:
-            if key not in self.runtimes:
-                self.runtimes[key] = self._least_runtime + handicap(key)
+        """Add the partitions that are not in the queue, each `handicap(key)` seconds behind the first."""
+        self._add(self._absent(keys), handicap)
 
     def in_order(self) -> list[int]:
         return sorted(self.runtimes, key=self.runtimes.__getitem__)
@@ -76,6 +77,17 @@ class TurnQueue:
                 self._db.delete_rows(TURNS, outdated)
         rows = [(self._name, key, runtime) for key, runtime in self.runtimes.items() if key not in kept]
         self._db.insert_rows(TURNS, ("subscriber", "partition_key", "virtual_runtime"), rows)
+
+    def _absent(self, keys: Iterable[int]) -> list[int]:
+        """Those of these partitions that are not in the queue, in order. Reads the turns of the others."""
+        unknown = [key for key in dict.fromkeys(keys) if key not in self.runtimes]
+        if unknown and self._room_at_front <= 0:
+            self._read_turns(rows_by_key_sql(self._db, TURNS, _COLUMNS, unknown))
+        return [key for key in unknown if key not in self.runtimes]
+
+    def _add(self, keys: Iterable[int], handicap: Callable[[int], float]) -> None:
+        """They start near the first, since time that a partition did not use while idle is not saved up."""
+        self.runtimes |= {key: self._least_runtime + handicap(key) for key in keys}
 
     def _read_turns(self, sql: str) -> None:
         for id, key, runtime in self._db.execute(sql, [self._name]):
