@@ -32,6 +32,19 @@ def run(worker, seconds, seconds_per_call):
     return used
 
 
+@pytest.mark.parametrize(("tenant", "is_shared"), [("acme", True), (None, False)])
+def test_a_lone_subscriber_shares_the_gil_only_if_it_has_partitions(
+    subscriber, start_worker, tenant, is_shared
+):
+    subscriber("job")
+    backlog(tenant, 2)
+    worker = start_worker(slots=4)
+
+    worker.run(1)
+
+    assert worker.dispatcher.is_shared() is is_shared
+
+
 def test_one_partition_may_use_every_thread_but_no_spare_one(subscriber, start_worker):
     subscriber("job")
     backlog("noisy", 20)

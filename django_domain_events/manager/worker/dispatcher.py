@@ -123,10 +123,11 @@ class Dispatcher:
                     found[load.policy.subscriber.name] = wait.value
         return found
 
-    def count_active_subscribers(self) -> int:
-        """How many are running calls here, or just were. Any thread may ask."""
-        since = self._clock() - _ACTIVE_SECONDS
-        return sum(load.was_active_since(since) for load in self._loads.values())
+    def is_shared(self) -> bool:
+        """Whether several subscribers, or one's partitions, have just run calls here. Any thread may ask."""
+        now = self._clock()
+        active = [load for load in self._loads.values() if load.was_active_since(now - _ACTIVE_SECONDS)]
+        return len(active) > 1 or any(load.partitions.is_in_use(now) for load in active)
 
     def _is_another_active(self, load: SubscriberLoad) -> bool:
         since = self._clock() - _ACTIVE_SECONDS

@@ -148,9 +148,9 @@ class Worker:
     def _share_the_gil(self) -> None:
         """After each statement, a claim waits one switch interval for each handler that is computing.
 
-        A shorter interval costs handlers up to a tenth of their speed, so a lone subscriber is spared it.
+        A shorter interval costs handlers up to a tenth of their speed, so a lone backlog is spared it.
         """
-        is_shared = self._dispatcher.count_active_subscribers() > 1
+        is_shared = self._dispatcher.is_shared()
         sys.setswitchinterval(_SHARED_SWITCH_SECONDS if is_shared else self._usual_switch_seconds)
 
     def _seconds_to_finish(self) -> float:
