@@ -12,6 +12,7 @@ from django_domain_events.timezones import as_utc
 # The condition of `DeliveryQuerySet._in_partitions`.
 _WAITS = "ready_at IS NOT NULL AND due_at IS NULL AND finished_at IS NULL"
 _PARTS_PER_STATEMENT = 100
+_ENTRIES_PER_PAGE = 500
 
 
 class PartitionRows(NamedTuple):
@@ -98,14 +99,9 @@ def first_ids(db: Backend, name: str, keys: Sequence[int]) -> list[int]:
 
 def partition_keys(db: Backend, name: str, limit: int, after: int | None = None) -> list[int]:
     """The first keys, in their order, of at least the partitions with waiting rows. One lookup a key."""
-    start = "IS NOT NULL" if after is None else f"> {after:d}"
     if not db.connection.features.supports_partial_indexes:
-        # MySQL skips through an index by itself. This one has the finished rows too.
-        sql = (
-            f"SELECT partition_key FROM {DELIVERIES} {db.ready_index_hint} WHERE subscriber = %s AND "
-            f"partition_key {start} GROUP BY subscriber, partition_key ORDER BY partition_key LIMIT {limit:d}"
-        )
-        return [key for (key,) in db.execute(sql, [name])]
+        return _keys_by_pages(db, name, limit, after)
+    start = _after(after)
     first = (
         f"(SELECT partition_key FROM {DELIVERIES} WHERE subscriber = %s AND ready_at IS NOT NULL "
         "AND partition_key {} ORDER BY partition_key LIMIT 1)"
@@ -117,6 +113,30 @@ def partition_keys(db: Backend, name: str, limit: int, after: int | None = None)
         "SELECT seen FROM walk WHERE seen IS NOT NULL ORDER BY seen"
     )
     return [key for (key,) in db.execute(sql, [name, name])]
+
+
+def _keys_by_pages(db: Backend, name: str, limit: int, after: int | None) -> list[int]:
+    """Reads a few index entries, and goes on behind the last key. MySQL's index has the finished rows too.
+
+    With GROUP BY, MariaDB may read all of the subscriber's rows, whatever the limit.
+    """
+    keys: list[int] = []
+    while len(keys) < limit:
+        sql = (
+            f"SELECT partition_key, COUNT(*) FROM (SELECT partition_key FROM {DELIVERIES} "
+            f"{db.ready_index_hint} WHERE subscriber = %s "
+            f"AND partition_key {_after(keys[-1] if keys else after)} "
+            f"ORDER BY partition_key LIMIT {_ENTRIES_PER_PAGE}) r GROUP BY partition_key"
+        )
+        counts = dict(db.execute(sql, [name]))
+        keys += sorted(counts)
+        if sum(counts.values()) < _ENTRIES_PER_PAGE:
+            break
+    return keys[:limit]
+
+
+def _after(key: int | None) -> str:
+    return "IS NOT NULL" if key is None else f"> {key:d}"
 
 
 def _moment(db: Backend, stored: datetime | str) -> datetime:

@@ -19,6 +19,7 @@ from django_domain_events.operations.action_records import erase_reasons
 from django_domain_events.operations.admin_log import erase_from_admin_log
 from django_domain_events.operations.deliveries import discard
 from django_domain_events.operations.selection import Selection, batches
+from django_domain_events.publishing.commit import when_committed
 from django_domain_events.queue import transitions
 from django_domain_events.queue.erasure import reduced_metadata
 from django_domain_events.queue.locks import lock_subscriber
@@ -27,6 +28,8 @@ BATCH_SIZE = 200
 
 # Pairs of an event's id and the metadata that the event may have inherited from an erased event.
 _Descendants = list[tuple[int, dict[str, Any]]]
+# The keys of partitions, by all the names of their subscriber.
+_Partitions = defaultdict[tuple[str, ...], set[int]]
 
 
 class _ErasedEvent(NamedTuple):
@@ -55,7 +58,8 @@ def erase_in_batches(events: Selection[Event]) -> Iterator[int]:
 @reruns_after_deadlock
 def erase_batch(db: Backend, ids: Sequence[int]) -> list[int]:
     """Erase these events in one transaction. Returns the ids of those that were not erased already."""
-    _erase_partition_labels(db, ids)
+    # Only the deliveries lead to these labels. So they go first, or a crash could leave them for good.
+    _erase_labels(db, partitions := _labelled_partitions(db, ids))
     with db.writing():
         # Actions' records, then events, then deliveries: the order in which every operation locks them.
         erase_reasons(db, ids)
@@ -68,26 +72,30 @@ def erase_batch(db: Backend, ids: Sequence[int]) -> list[int]:
             data=None, metadata={}, subject=None, context_key=None, erased_at=db.now()
         )
         _blank_deliveries(db, ids)
+        if partitions:
+            # A call that failed meanwhile has stored its partition's label again.
+            when_committed(db, lambda: _erase_labels(db, partitions))
     return changed
 
 
-def _erase_partition_labels(db: Backend, event_ids: Sequence[int]) -> None:
-    """Blank the text in the states of these events' partitions. Pauses and limits go by the key, and stay.
-
-    This comes first, since the subscriber's lock comes before those of deliveries, and since only the
-    deliveries lead here: after a crash in between, erasing again must still find the rest.
-    """
-    states = PartitionState.objects.using(db.alias).exclude(label=None)
-    own = states.filter(subscriber=OuterRef("subscriber"), partition_key=OuterRef("partition_key"))
-    rows = db.deliveries.filter(event_id__in=event_ids).exclude(partition_label=None).filter(Exists(own))
-    keys: defaultdict[tuple[str, ...], set[int | None]] = defaultdict(set)
+def _labelled_partitions(db: Backend, event_ids: Sequence[int]) -> _Partitions:
+    rows = db.deliveries.filter(event_id__in=event_ids).exclude(partition_label=None)
+    keys: _Partitions = defaultdict(set)
     for name, key in rows.values_list("subscriber", "partition_key"):
-        keys[tuple(get_registry().names_of(name))].add(key)
-    for names in sorted(keys):
-        with db.writing():
-            # Without the lock, a claim could write back the label that it had read.
-            lock_subscriber(db, names)
-            states.filter(subscriber__in=names, partition_key__in=keys[names]).update(label=None)
+        if key is not None:
+            keys[tuple(get_registry().names_of(name))].add(key)
+    return keys
+
+
+def _erase_labels(db: Backend, partitions: _Partitions) -> None:
+    """Blank the text in these partitions' states. Pauses and limits go by the key, and stay."""
+    states = PartitionState.objects.using(db.alias).exclude(label=None)
+    for names in sorted(partitions):
+        if (own := states.filter(subscriber__in=names, partition_key__in=partitions[names])).exists():
+            with db.writing():
+                # Without the lock, a claim could write back the label that it had read.
+                lock_subscriber(db, names)
+                own.update(label=None)
 
 
 def _blank_deliveries(db: Backend, event_ids: Sequence[int]) -> None:

@@ -6,7 +6,7 @@ from django.test.utils import CaptureQueriesContext
 from django.utils import timezone
 
 from django_domain_events import Partition, operations, publish, publish_group
-from django_domain_events.backends import database
+from django_domain_events.backends import database, partition_counts
 from django_domain_events.models import Delivery
 from django_domain_events.models.partitions import PartitionWakeup
 from django_domain_events.operations.status import read_status
@@ -141,3 +141,13 @@ def test_a_partitions_limit_explains_its_backlog_only_while_it_is_in_use(recorde
     internals.run(claim)
     internals.pass_time(4000)
     assert verdict() == ("turn", True)
+
+
+def test_partitions_are_counted_behind_one_with_many_deliveries(recorded, monkeypatch):
+    monkeypatch.setattr(backlogs, "ROWS_READ_WHOLE", 1)
+    monkeypatch.setattr(partition_counts, "_ENTRIES_PER_PAGE", 2)
+    recorded()
+    for tenant in range(3):
+        backlog(tenant, 3, after="1 day")
+
+    assert str(status().scheduled) == "9"

@@ -100,7 +100,8 @@ def _in_use(db: Backend, names: Sequence[str], states: dict[int, PartitionState]
     found = {owners[id] for ids in chunks(list(owners)) for id in running.filter(id__in=ids)}
     if keys := [key for key, state in states.items() if state.breaker_state]:
         started = db.deliveries._with_status(Status.RETRYING, Status.RUNNING).filter(subscriber__in=names)
-        found.update(started.filter(partition_key__in=keys).values_list("partition_key", flat=True))
+        own = started.filter(partition_key__in=keys).values_list("partition_key", flat=True)
+        found.update(key for key in own.distinct() if key is not None)
         found.update(key for name in names for key in count_rows(db, name, keys, 0, now))
     return found
 
