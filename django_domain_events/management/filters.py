@@ -24,12 +24,13 @@ from django_domain_events.operations.failures import causes
 from django_domain_events.operations.ids import read_uuid
 from django_domain_events.operations.reach import reachable_deliveries, reachable_events
 from django_domain_events.operations.selection import subscriber_names
+from django_domain_events.queue.partitions.ids import partition_key
 from django_domain_events.text import did_you_mean, one_line
 from django_domain_events.timezones import as_configured, as_utc
 
 T = TypeVar("T")
 
-_OF_DELIVERIES = ("subscriber", "status", "error", "cause")
+_OF_DELIVERIES = ("subscriber", "status", "error", "cause", "partition")
 _OF_EVENTS = ("event", "subject", "tenant", "no_tenant", "since", "until")
 # These flags take lists separated by commas. The other flags' values may contain commas of their own.
 _LISTS = ("subscriber", "status", "cause", "event")
@@ -45,6 +46,7 @@ def add_filters(parser: ArgumentParser) -> None:
         ("--status", "STATUS", f"{', '.join(Status.values)}."),
         ("--error", "TEXT", "Part of the last error as it is shown, in any letter case."),
         ("--cause", "ID", "A cause, as `failures` lists it."),
+        ("--partition", "TEXT", "A partition's exact text."),
         ("--subject", "SUBJECT", "Such as shop.order:7."),
     ):
         group.add_argument(flag, action="append", metavar=metavar, help=text)
@@ -108,6 +110,8 @@ class Filters:
             rows = rows._with_status(*statuses)
         if names:
             rows = rows.filter(subscriber__in=names)
+        if keys := self._read("partition", partition_key):
+            rows = rows.filter(partition_key__in=keys)
         errors = self._read("error", lambda text: error_contains(rows, text) | Q(error_class__icontains=text))
         return rows.filter(_any(errors), _any(self._read("cause", self._cause)))
 

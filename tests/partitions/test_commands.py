@@ -133,3 +133,12 @@ def test_a_tenant_can_neither_see_nor_limit_partitions(recorded, line):
 
     with event_tenant("acme"), pytest.raises(CommandError, match="concerns the whole system"):
         run(line)
+
+
+def test_one_partitions_backlog_is_discarded(recorded):
+    calls = recorded(partition="carrier")
+    publish_group("job", [{"carrier": "ups"}, {"carrier": "ups"}, {"carrier": "dhl"}])
+
+    assert run_json("discard --partition ups --noinput")["changed"] == 2
+    drain()
+    assert [call.partition for call in calls] == ["dhl"]
