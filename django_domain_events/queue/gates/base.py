@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 
 from django_domain_events.backends.base import Backend
 from django_domain_events.backends.rows import Candidate, ClaimRequest, NewDelivery
-from django_domain_events.models.bookkeeping import LimitState, SubscriberState
+from django_domain_events.models.bookkeeping import LimitState
 from django_domain_events.queue.locks import SubscriberLock
 from django_domain_events.queue.order import OrderedRow
 from django_domain_events.queue.slots import Slot, occupied_slots
@@ -136,14 +136,14 @@ class Gate:
         """The claim is about to commit, with calls or without. Returns True if the next may find more."""
         return False
 
-    def is_saturated(self, state: SubscriberState | None, *, is_working: bool, since: float) -> bool:
+    def is_saturated(self, state: LimitState | None, *, is_working: bool, since: float) -> bool:
         """For the status pages: whether the subscriber's backlog waits for this gate, and so is not overdue.
 
         `is_working` says that it has running or recent attempts. Use before epoch `since` is no excuse.
         """
         return False
 
-    def opens_at(self, state: SubscriberState) -> list[float]:
+    def opens_at(self, state: LimitState) -> list[float]:
         """For `drain(advance=)`: the epoch times at which this gate will allow more."""
         return []
 

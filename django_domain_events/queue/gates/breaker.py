@@ -3,7 +3,7 @@ from datetime import datetime, timedelta
 
 from django_domain_events.backends.rows import Candidate
 from django_domain_events.conf import get_settings
-from django_domain_events.models.bookkeeping import LimitState, SubscriberState
+from django_domain_events.models.bookkeeping import LimitState
 from django_domain_events.models.delivery import Status
 from django_domain_events.queue import transitions
 from django_domain_events.queue.breakers.state import BreakerState, seconds_to_probe
@@ -40,7 +40,7 @@ class BreakerGate(Gate):
     def still_allows(self, state: LimitState, ids: Sequence[int], now: datetime) -> bool:
         return state.breaker_open_until is None or BreakerState.of(state).probe_id in ids
 
-    def opens_at(self, state: SubscriberState) -> list[float]:
+    def opens_at(self, state: LimitState) -> list[float]:
         return [as_utc(state.breaker_open_until).timestamp()] if state.breaker_open_until else []
 
 

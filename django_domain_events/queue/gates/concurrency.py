@@ -1,6 +1,6 @@
 from collections.abc import Sequence
 
-from django_domain_events.models.bookkeeping import SubscriberState
+from django_domain_events.models.bookkeeping import LimitState
 from django_domain_events.queue.gates.base import Capacity, Gate, LimitScope
 
 
@@ -21,5 +21,5 @@ class ConcurrencyGate(Gate):
         new = map(list, calls) if scope.request.concurrent else [[id for call in calls for id in call]]
         scope.usage.set_usage(slots=[*(slot.ids for slot in scope.slots), *new])
 
-    def is_saturated(self, state: SubscriberState | None, *, is_working: bool, since: float) -> bool:
+    def is_saturated(self, state: LimitState | None, *, is_working: bool, since: float) -> bool:
         return is_working

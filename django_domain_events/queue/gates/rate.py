@@ -1,7 +1,7 @@
 import math
 
 from django_domain_events.declarations.subscribers.rates import Rate
-from django_domain_events.models.bookkeeping import SubscriberState
+from django_domain_events.models.bookkeeping import LimitState
 from django_domain_events.queue.gates.base import Capacity, Gate, LimitScope
 from django_domain_events.queue.usage import Usage
 
@@ -40,12 +40,12 @@ class RateGate(Gate):
             starts.append([counted_at, calls])
         usage.set_usage(starts=starts)
 
-    def is_saturated(self, state: SubscriberState | None, *, is_working: bool, since: float) -> bool:
+    def is_saturated(self, state: LimitState | None, *, is_working: bool, since: float) -> bool:
         if state is None or sum(count for _, count in state.starts) * 2 < self._count:
             return False
         return max(self.opens_at(state)) > since
 
-    def opens_at(self, state: SubscriberState) -> list[float]:
+    def opens_at(self, state: LimitState) -> list[float]:
         return [counted_at + self._seconds for counted_at, _ in state.starts]
 
     def _recent_starts(self, usage: Usage) -> list[list[float]]:
