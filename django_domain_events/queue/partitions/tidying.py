@@ -37,8 +37,9 @@ def fold_wakeups(db: Backend, name: str, now: datetime) -> Iterator[None]:
             if not try_lock_subscriber(db, [name], _LOCK_WAIT_SECONDS):
                 return
             queue = TurnQueue(db, name, before, 1)
-            keys = queue.take_wakeups()
-            queue.join(sorted(with_due_rows(db, name, keys, db.now()), key=keys.index), lambda key: 0)
+            queue.take_wakeups(lambda key: 0)
+            keys = list(queue.runtimes)
+            queue.remove(set(keys) - with_due_rows(db, name, keys, db.now()))
             queue.save()
         yield
 
@@ -99,7 +100,8 @@ def _in_use(db: Backend, names: Sequence[str], states: dict[int, PartitionState]
     found = {owners[id] for ids in chunks(list(owners)) for id in running.filter(id__in=ids)}
     if keys := [key for key, state in states.items() if state.breaker_state]:
         started = db.deliveries._with_status(Status.RETRYING, Status.RUNNING).filter(subscriber__in=names)
-        found.update(started.filter(partition_key__in=keys).values_list("partition_key", flat=True))
+        own = started.filter(partition_key__in=keys).values_list("partition_key", flat=True)
+        found.update(key for key in own.distinct() if key is not None)
         found.update(key for name in names for key in count_rows(db, name, keys, 0, now))
     return found
 
