@@ -31,6 +31,11 @@ def atomic_requests(request, monkeypatch):
     monkeypatch.setitem(connection.settings_dict, "ATOMIC_REQUESTS", request.param)
 
 
+def count(queries):
+    # Whether a publish notifies the managers depends on how recently another did.
+    return sum("notify" not in one["sql"].lower() for one in queries)
+
+
 def committed():
     [counts] = together(lambda: (Event.objects.count(), Delivery.objects.count()))
     return counts
@@ -87,12 +92,13 @@ def test_a_request_takes_the_statements_of_a_publish_and_a_refused_one_none(atom
     publish("stripe.first", idempotency_key=0)
     with CaptureQueriesContext(connection) as publishing:
         publish("stripe.invoice.paid", INVOICE, idempotency_key=1)
-    expected = len(publishing)
+    expected = count(publishing)
+    assert expected > 0
 
     for secret, statements in ((SECRET, expected), (OTHER_SECRET, 0)):
         with CaptureQueriesContext(connection) as receiving:
             client.post("/hook/", **stripe(secret=secret))
-        assert len(receiving) == statements
+        assert count(receiving) == statements
 
 
 def test_no_more_than_the_limit_is_read(settings):
