@@ -1,7 +1,7 @@
 from collections.abc import Sequence
 from datetime import datetime
 
-from django_domain_events.models.bookkeeping import LimitState, SubscriberState
+from django_domain_events.models.bookkeeping import LimitState
 from django_domain_events.queue.breakers.state import seconds_held
 from django_domain_events.queue.gates.base import Capacity, Gate, LimitScope
 from django_domain_events.timezones import as_utc
@@ -23,5 +23,5 @@ class HoldGate(Gate):
     def still_allows(self, state: LimitState, ids: Sequence[int], now: datetime) -> bool:
         return not seconds_held(state, now)
 
-    def opens_at(self, state: SubscriberState) -> list[float]:
+    def opens_at(self, state: LimitState) -> list[float]:
         return [as_utc(state.held_until).timestamp()] if state.held_until else []
