@@ -10,10 +10,10 @@ from django_domain_events.handling.attempt import Attempt
 from django_domain_events.handling.completer import Completer
 from django_domain_events.models.partitions import PartitionState, PartitionTurn, PartitionWakeup
 from django_domain_events.queue import transitions
+from django_domain_events.queue.changed_limits import wake_after_changed_limits
 from django_domain_events.queue.claims import claim_due, claim_enqueued
 from django_domain_events.queue.leases import LeaseIssuer
 from django_domain_events.queue.messages import TaskMessage
-from django_domain_events.queue.partitions.changed_limits import wake_after_changed_limits
 from django_domain_events.queue.partitions.ids import partition_key
 from django_domain_events.queue.policy import policy_for
 from django_domain_events.queue.polling import poll

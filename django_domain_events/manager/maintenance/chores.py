@@ -14,7 +14,7 @@ from django_domain_events.models.bookkeeping import ManagerRecord, SubscriberSta
 from django_domain_events.operations.purging import purge_in_batches
 from django_domain_events.operations.tidying import tidy_partitions
 from django_domain_events.queue.breakers.undeclared import close_undeclared
-from django_domain_events.queue.partitions.changed_limits import wake_after_changed_limits
+from django_domain_events.queue.changed_limits import wake_after_changed_limits
 from django_domain_events.queue.policy import policy_for
 from django_domain_events.queue.stranded import unblock_stranded
 
