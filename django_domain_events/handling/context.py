@@ -49,6 +49,12 @@ class DeliveryContext:
         return declared.upgraded(stored, self._delivery.version)
 
     @property
+    def version(self) -> int:
+        """The event's version today, to which `data` is upgraded."""
+        declared = get_registry().event_type(self._delivery.name)
+        return declared.version if declared else self._delivery.version
+
+    @property
     def subject(self) -> str | None:
         return self._delivery.subject
 

@@ -28,6 +28,7 @@ PINNED = Path(__file__).with_name("public_surface.txt")
 MODULES = [
     "",
     ".admin",
+    ".contrib.cloudevents",
     ".contrib.opentelemetry",
     ".contrib.prometheus",
     ".contrib.tenants",
