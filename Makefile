@@ -18,7 +18,7 @@ SHOP := $(VENV)/installed $(call driver,$(or $(value DATABASE_URL),$(env_file_sc
 # The tests start hundreds of processes, and each would compile the package again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: help demo serve test faults chaos runners ecosystem browser packaging matrix bench neighbours tenants lint
+.PHONY: help demo serve test faults chaos runners brokers ecosystem browser packaging matrix bench neighbours tenants lint
 .NOTPARALLEL:
 
 help:
@@ -28,6 +28,7 @@ help:
 	@echo "make faults   run the tests that kill real processes and servers"
 	@echo "make chaos    publish and deliver amid random faults on each database, and check every promise"
 	@echo "make runners  run the tests with real Celery and django.tasks workers (Python 3.12 or later)"
+	@echo "make brokers  run the recipes of docs/brokers.md against Redis, RabbitMQ, NATS and a mock Kafka"
 	@echo "make ecosystem  run the tests beside other people's packages, such as gevent (Python 3.13)"
 	@echo "make browser  run the tests that drive Chromium"
 	@echo "make packaging  install the built package in a new project, as a newcomer would"
@@ -56,6 +57,10 @@ chaos: $(TEST_TOOLS) $(VENV)/installed-postgresql $(VENV)/installed-mysql
 
 runners: $(TEST_TOOLS) $(VENV)/installed-runners
 	$(BIN)/pytest -n 5 -m runners tests/runners $(PYTEST_ARGS)
+
+# In one process, so that each broker starts only once.
+brokers: $(TEST_TOOLS) $(VENV)/installed-brokers
+	$(BIN)/pytest -m brokers tests/brokers $(PYTEST_ARGS)
 
 # In an environment of its own, so that the other tests show that we need none of those packages.
 ecosystem: $(VENV)/installed-tox

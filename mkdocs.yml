@@ -26,6 +26,6 @@ nav:
   - Change them: [contracts.md, rollouts.md]
   - Go live: [production.md, manager.md, deployment.md, observability.md, retention.md]
   - Deal with failures: [admin.md, commands.md, operations.md, troubleshooting.md]
-  - Grow: [scaling.md, runners.md]
+  - Grow: [scaling.md, runners.md, brokers.md]
   - Look up: [settings.md, redaction.md, durations.md, models.md, signals.md, checks.md]
   - Contribute: [contributing.md, architecture.md]

@@ -9,7 +9,13 @@ import sys
 import tempfile
 
 PYTEST = [sys.executable, "-m", "pytest"]
-PACKAGE = [*PYTEST, "-n", "3", "-m", "not (browser or ecosystem or faults or packaging or runners)"]
+PACKAGE = [
+    *PYTEST,
+    "-n",
+    "3",
+    "-m",
+    "not (brokers or browser or ecosystem or faults or packaging or runners)",
+]
 # Without a cache, so that --last-failed remembers the package's tests.
 SHOP = [*PYTEST, "-p", "no:cacheprovider", "--ds=example_project.settings", "example_project/tests"]
 

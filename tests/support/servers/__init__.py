@@ -12,19 +12,25 @@ A server keeps its port and its data across `stop`, `kill` and `restart`. Leavin
 """
 
 from tests.support.servers.base import DATABASE, HOST, ServerError, free_port
+from tests.support.servers.kafka import MockKafka
 from tests.support.servers.mysql import MariaDB, MySQL
+from tests.support.servers.nats import NATS
 from tests.support.servers.postgresql import PgBouncer, PostgreSQL
 from tests.support.servers.proxy import Proxy, switch_over
+from tests.support.servers.rabbitmq import RabbitMQ
 from tests.support.servers.redis import Redis
 
 __all__ = [
     "DATABASE",
     "HOST",
+    "NATS",
     "MariaDB",
+    "MockKafka",
     "MySQL",
     "PgBouncer",
     "PostgreSQL",
     "Proxy",
+    "RabbitMQ",
     "Redis",
     "ServerError",
     "free_port",

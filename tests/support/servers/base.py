@@ -42,6 +42,7 @@ class Server(ABC):
         self.port = free_port()
         self.directory = None
         self._process = None
+        self._log_start = 0
 
     def __enter__(self):
         self.start()
@@ -92,16 +93,16 @@ class Server(ABC):
         self.stop()
         self.start()
 
-    @abstractmethod
     def cut_connections(self):
         """Drop every client's connection. The server keeps running."""
+        raise NotImplementedError
 
-    @abstractmethod
     def execute(self, statement):
         """Run one statement with the server's own client, and return the lines that it prints.
 
         This goes through the server's private socket, so it can never reach a stranger on the port.
         """
+        raise NotImplementedError
 
     def close(self):
         """End the server and delete its data."""
@@ -110,8 +111,8 @@ class Server(ABC):
             shutil.rmtree(self.directory)
             self.directory = None
 
-    @abstractmethod
-    def _create_files(self): ...
+    def _create_files(self):  # noqa: B027
+        """Write what the server needs before its first start."""
 
     @abstractmethod
     def _command(self): ...
@@ -136,6 +137,7 @@ class Server(ABC):
 
     def _launch(self):
         with (self.directory / "server.log").open("ab") as log:
+            self._log_start = log.tell()
             self._process = subprocess.Popen(
                 self._command(), stdin=subprocess.DEVNULL, stdout=log, stderr=log, **self._process_options()
             )
@@ -149,6 +151,11 @@ class Server(ABC):
         except ServerError:
             return False
         return True
+
+    def _expect_in_log(self, text):
+        """A ping for a server that has no quick client. Only the log since the latest start counts."""
+        if text.encode() not in (self.directory / "server.log").read_bytes()[self._log_start :]:
+            raise ServerError(f"The log lacks {text!r}.")
 
     def _wait_until(self, condition, verb):
         deadline = time.monotonic() + PATIENCE_SECONDS
@@ -176,14 +183,13 @@ class Server(ABC):
         return self._run(find_binary("psql"), "--no-psqlrc", "-Atq", "--command", statement, address)
 
 
-def find_binary(name):
-    """Find a program on PATH, or where Debian keeps its servers."""
+def find_binary(name, first_in=None):
+    """Find a program in the folder `first_in`, on PATH, or where Debian keeps its servers."""
     newest_first = sorted(
         Path("/usr/lib/postgresql").glob("*/bin"), key=lambda path: -float(path.parent.name)
     )
-    found = shutil.which(
-        name, path=os.pathsep.join([os.environ["PATH"], "/usr/sbin", *map(str, newest_first)])
-    )
+    folders = [first_in, os.environ["PATH"], "/usr/sbin", *map(str, newest_first)]
+    found = shutil.which(name, path=os.pathsep.join(filter(None, folders)))
     if found is None:
         raise ServerError(
             f"{name} is not installed. docs/contributing.md lists the packages that tests need."
