@@ -90,11 +90,10 @@ class SimulatedTime:
 
     def _backdate(self, step: timedelta) -> None:
         for model in apps.get_app_config("domain_events").get_models():
-            rows = model._base_manager.using(self._db.alias)
             if earlier := {name: F(name) - step for name in _time_fields(model)}:
-                rows.update(**earlier)
+                model._base_manager.using(self._db.alias).update(**earlier)
             if issubclass(model, LimitState):
-                for state in rows.all():
+                for state in model._base_manager.using(self._db.alias):
                     _backdate_json(state, step.total_seconds())
 
 
