@@ -95,7 +95,6 @@ class History(ExitStack):
                 # The next deploy must find work both under way and waiting.
                 for step in (self.publish, self.claim, self.publish):
                     self.take(step)
-        self.drain()
 
     def outage(self):
         """Chance alone rarely gives failures in a row, and then two claims during one probe."""

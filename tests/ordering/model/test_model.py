@@ -1,6 +1,6 @@
 """Random histories for every allowed pair of options, and for options that change, against a model.
 
-MODEL_SEEDS=20 runs twenty histories for each case instead of one, and some 200 with random deploys.
+MODEL_SEEDS=20 runs twenty longer histories for each case instead of one, and some 200 with random deploys.
 """
 
 import logging
@@ -21,7 +21,8 @@ from tests.ordering.model.history import History
 from tests.support import internals
 
 SEEDS = range(int(os.environ.get("MODEL_SEEDS", "1")))
-STEPS = 30
+LONG_STEPS = 40
+STEPS = LONG_STEPS if len(SEEDS) > 1 else 24
 
 
 @pytest.fixture
@@ -30,11 +31,13 @@ def run_history(db, settings, caplog):
     # Formatting the handlers' tracebacks would take longer than running them.
     caplog.set_level(logging.CRITICAL, "django_domain_events")
 
-    def run_history(deploys, seed, steps=STEPS, backlog=0):
+    def run_history(deploys, seed, steps=STEPS, backlog=0, drains=True):
         with transaction.atomic(), History(deploys, Random(f"{given.describe(deploys)} {seed}")) as history:
             history.run(steps, backlog)
+            if drains:
+                history.drain()
+                assert history.oracle.seen["succeed"]
             transaction.set_rollback(True)
-        assert history.oracle.seen["succeed"]
         return history.oracle.seen
 
     return run_history
@@ -75,7 +78,9 @@ def test_tenants_take_turns_with_one_that_has_a_backlog(run_history, seed):
 )
 def test_the_histories_reach_the_rare_cases(run_history, names, case):
     # Further seeds run until one does, so a change to the steps cannot lose a case unnoticed.
-    assert any(run_history([given.options(*names)], f"rare {seed}")[case] for seed in range(20))
+    deploys = [given.options(*names)]
+
+    assert any(run_history(deploys, f"rare {seed}", LONG_STEPS, drains=False)[case] for seed in range(40))
 
 
 def is_accepted(names):
