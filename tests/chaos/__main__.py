@@ -27,9 +27,11 @@ def parse():
     parser.add_argument(
         "--no-celery", dest="celery", action="store_false", help="leave out Celery, Redis and their faults"
     )
-    parser.add_argument("--sabotage", choices=WAYS, help="break the package, to see the run fail")
+    parser.add_argument(
+        "--sabotage", nargs="+", default=[], choices=WAYS, help="break the package, to see the run fail"
+    )
     options = parser.parse_args()
-    if options.sabotage == "transaction" and options.database == "sqlite":
+    if "transaction" in options.sabotage and options.database == "sqlite":
         parser.error("--sabotage transaction needs a second writer, so a database other than sqlite")
     return options
 
@@ -45,7 +47,7 @@ def main(options):
             DJANGO_SETTINGS_MODULE="tests.chaos.settings",
             DATABASE_URL=cluster.for_others.url if cluster else f"sqlite:///{folder}/chaos.sqlite3",
             CHAOS_FOLDER=folder,
-            CHAOS_SABOTAGE=options.sabotage or "",
+            CHAOS_SABOTAGE=" ".join(options.sabotage),
             **({"TEST_BROKER_URL": broker.url} if broker else {}),
         )
         django.setup()

@@ -2,6 +2,7 @@
 
 import bisect
 import itertools
+import math
 from collections import Counter, defaultdict
 from types import SimpleNamespace
 
@@ -9,9 +10,9 @@ from django.conf import settings
 
 from django_domain_events.models import Delivery, Event
 from tests.chaos import journal
-from tests.chaos.ledger.events import key_of
+from tests.chaos.ledger.events import QUIET_TENANT, key_of
 from tests.chaos.ledger.models import Effect, Order
-from tests.chaos.ledger.subscribers import DOOMED_ATTEMPTS, PLANS, STARTS_PER_SECOND
+from tests.chaos.ledger.subscribers import BREAKER, DOOMED_ATTEMPTS, PAUSED, PLANS, STARTS_PER_SECOND
 from tests.support.project import most_at_once
 
 _RATE_WINDOW_SECONDS = 3
@@ -19,7 +20,8 @@ _RATE_WINDOW_SECONDS = 3
 
 def audit():
     """Returns figures, and counts of broken promises, which must all be 0."""
-    committed, runs = set(Order.objects.values_list("n", flat=True)), journal.runs()
+    tenants, runs = dict(Order.objects.values_list("n", "tenant")), journal.runs()
+    committed = set(tenants)
     effects = defaultdict(list)
     for subscriber, n in Effect.objects.order_by("id").values_list("subscriber", "n"):
         effects[subscriber].append(n)
@@ -27,31 +29,42 @@ def audit():
     stored = Counter((name, data["n"]) for name, data in events.values_list("name", "data"))
     doomed = Delivery.objects.filter(subscriber="doomed")
 
-    lost = doubled = disordered = over_limit = 0
+    lost = doubled = disordered = over_limit = probes = past_breaker = 0
     for name, plan in PLANS.items():
-        options = plan.options
+        options, leased = plan.options, _leased(runs[name])
         expected = sorted(n for n in committed if n % plan.every == 0)
         if "dedupe_by" in options:
-            expected = {key_of(n): n for n in expected}.values()
+            expected = {(tenants[n], key_of(n)): n for n in expected}.values()
         done = {n for n, tries in runs[name].items() if any(run.ok for run in tries)}
         if options.get("atomic"):
             done = set(effects[name])
             doubled += len(effects[name]) - len(done)
         lost += len(set(expected) - done)
         if "ordered_by" in options and options.get("atomic"):
-            disordered += _out_of_order([(n, at, at) for at, n in enumerate(effects[name])])
+            disordered += _out_of_order([(n, at, at) for at, n in enumerate(effects[name])], tenants)
         elif "ordered_by" in options:
-            disordered += _out_of_order([(run.n, run.started, run.ended) for run in _leased(runs[name])])
-        if "concurrency" in options:
-            spans = [SimpleNamespace(at=run.started, ended=run.ended) for run in _leased(runs[name])]
-            over_limit += max(most_at_once(spans) - options["concurrency"], 0)
+            disordered += _out_of_order([(run.n, run.started, run.ended) for run in leased], tenants)
+        over_limit += _over_the_concurrency(leased, options.get("concurrency"))
+        for tenant in set(tenants.values()):
+            own = [run for run in leased if run.tenant == tenant]
+            over_limit += _over_the_concurrency(own, plan.partition.concurrency)
+            over_limit += _over_the_rate(own, plan.partition.rate.count) if plan.partition.rate else 0
+        if plan.down_for:
+            while_open = _while_open(plan, leased)
+            probes += len(while_open)
+            past_breaker += sum(
+                b.started < a.ended + BREAKER.cooldown for a, b in itertools.pairwise(while_open)
+            )
 
+    every_run = [run for own in runs.values() for tries in own.values() for run in tries]
+    recovery = journal.moment("recovery")
     figures = {
         "events committed": len(committed),
         "events rolled back": len(journal.published() - committed),
         "deliveries": ordinary().count(),
         "deliveries meant to fail": doomed.count(),
         "atomic effects": sum(map(len, effects.values())),
+        "probes of open breakers": probes,
         "repeated runs": sum(
             max(sum(run.ok for run in tries) - 1, 0) for own in runs.values() for tries in own.values()
         ),
@@ -61,7 +74,18 @@ def audit():
         "phantom": len(set().union((n for _, n in stored), *runs.values()) - committed),
         "doubled atomic effects": doubled + sum(count - 1 for count in stored.values()),
         "out of order": disordered + _out_of_sequence(runs["first"], runs["second"]),
-        "over a limit": over_limit + _over_the_rate(_leased(runs["rate"])),
+        "over a limit": over_limit + _over_the_rate(_leased(runs["rate"]), STARTS_PER_SECOND),
+        "in the wrong tenant": sum(
+            not run.tenant == run.active_tenant == tenants[run.n] for run in every_run if run.n in tenants
+        ),
+        "started while paused": sum(
+            (run.subscriber, run.tenant) == (PAUSED, QUIET_TENANT) and run.started < recovery
+            for run in every_run
+        ),
+        "started past a breaker": past_breaker,
+        "breakers that never opened": sum(
+            journal.moment(f"{name} opened") == math.inf for name, plan in PLANS.items() if plan.down_for
+        ),
         "failures miscounted": doomed.exclude(status="failed", attempts=DOOMED_ATTEMPTS).count(),
         "deliveries unfinished": unfinished().count(),
     }
@@ -91,10 +115,10 @@ def _leased(by_number):
     return sorted(kept, key=lambda run: run.started)
 
 
-def _out_of_order(spans):
+def _out_of_order(spans, tenants):
     by_key = defaultdict(list)
     for span in spans:
-        by_key[key_of(span[0])].append(span)
+        by_key[tenants.get(span[0]), key_of(span[0])].append(span)
     pairs = [pair for same_key in by_key.values() for pair in itertools.pairwise(same_key)]
     return sum(n > next_n or ended > next_started for (n, _, ended), (next_n, next_started, _) in pairs)
 
@@ -107,9 +131,21 @@ def _out_of_sequence(first, second):
     )
 
 
-def _over_the_rate(runs):
+def _while_open(plan, runs):
+    """The runs that can only be probes. A call that was claimed earlier starts within half a lease."""
+    since = journal.moment(f"{plan.name} opened") + settings.LEASE_SECONDS / 2
+    until = journal.moment("recovery")
+    return [run for run in runs if run.tenant in plan.down_for and since < run.started < until]
+
+
+def _over_the_concurrency(runs, limit):
+    spans = [SimpleNamespace(at=run.started, ended=run.ended) for run in runs]
+    return max(most_at_once(spans) - limit, 0) if limit else 0
+
+
+def _over_the_rate(runs, per_second):
     """A start is counted at its claim, which it follows by half a lease at most."""
-    allowed = STARTS_PER_SECOND * (_RATE_WINDOW_SECONDS + settings.LEASE_SECONDS // 2)
+    allowed = per_second * (_RATE_WINDOW_SECONDS + settings.LEASE_SECONDS // 2)
     starts = [run.started for run in runs]
     counts = [bisect.bisect_left(starts, at + _RATE_WINDOW_SECONDS) - i for i, at in enumerate(starts)]
     return max(max(counts, default=0) - allowed, 0)

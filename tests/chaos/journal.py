@@ -1,6 +1,7 @@
 """What the processes did, in a file, where no database fault can change it."""
 
 import json
+import math
 import os
 import time
 from collections import defaultdict
@@ -9,12 +10,17 @@ from dataclasses import dataclass
 
 from django.conf import settings
 
+from tests.support.variable_tenancy import active_tenant
+
 
 @dataclass
 class Run:
     subscriber: str
     n: int
     attempt: int
+    #: As its context has it, and as TENANCY has activated it.
+    tenant: str | None
+    active_tenant: str | None
     started: float
     ended: float | None = None
     ok: bool = False
@@ -33,7 +39,10 @@ def _read(name):
 @contextmanager
 def running(events, contexts):
     id, ok = os.urandom(8).hex(), False
-    deliveries = [(one.subscriber, event.n, one.attempt) for event, one in zip(events, contexts, strict=True)]
+    deliveries = [
+        (one.subscriber, event.n, one.attempt, one.tenant, active_tenant.get())
+        for event, one in zip(events, contexts, strict=True)
+    ]
     _append("runs", id, time.monotonic(), deliveries)
     try:
         yield
@@ -54,6 +63,15 @@ def runs():
             for run in by_id[id]:
                 found[run.subscriber][run.n].append(run)
     return found
+
+
+def note_moment(name):
+    _append("moments", name, time.monotonic())
+
+
+def moment(name):
+    """When it was first noted. Infinitely late if it has not been."""
+    return min((at for noted, at in _read("moments") if noted == name), default=math.inf)
 
 
 def note_published(numbers):

@@ -10,7 +10,7 @@ import django
 from django.db import Error as DatabaseFault
 from django.db import connection, transaction
 
-from django_domain_events import publish, publish_group
+from django_domain_events import event_tenant, publish, publish_group
 
 EVENTS_PER_SECOND = 50
 
@@ -21,15 +21,16 @@ class RollBack(Exception):
 
 def main(number, seed):
     from tests.chaos import journal
-    from tests.chaos.ledger.events import NUMBERS_PER_PUBLISHER, Placed
+    from tests.chaos.ledger.events import NUMBERS_PER_PUBLISHER, TENANTS, Placed
     from tests.chaos.ledger.models import Order
 
     chance, numbers = random.Random(f"{seed} {number}"), itertools.count(number * NUMBERS_PER_PUBLISHER)
 
     def place(count, *, savepoint=False):
-        with suppress(RollBack), transaction.atomic():
+        tenant = chance.choice(TENANTS)
+        with suppress(RollBack), transaction.atomic(), event_tenant(tenant):
             events = [Placed(n=n) for n in itertools.islice(numbers, count)]
-            Order.objects.bulk_create([Order(n=event.n) for event in events])
+            Order.objects.bulk_create([Order(n=event.n, tenant=tenant) for event in events])
             publish(events[0]) if count == 1 else publish_group(events)
             journal.note_published([event.n for event in events])
             if not savepoint and chance.random() < 0.3:

@@ -1,5 +1,6 @@
 """One fault run: publish and inject faults, let the managers finish, and audit."""
 
+import math
 import random
 import time
 from collections import Counter
@@ -9,10 +10,13 @@ from django.core.management import call_command
 from django.db import Error as DatabaseFault
 from django.db import connection
 
-from django_domain_events.models import Delivery
+from django_domain_events import operations
+from tests.chaos import journal
 from tests.chaos.audit import audit, ordinary, unfinished
 from tests.chaos.faults import Faults
 from tests.chaos.fleet import Fleet
+from tests.chaos.ledger.events import QUIET_TENANT
+from tests.chaos.ledger.subscribers import PAUSED, PLANS
 
 _SECONDS_BETWEEN_FAULTS = (0.5, 1.5)
 # The longest that the run waits without any progress.
@@ -23,10 +27,13 @@ def run(options, cluster, broker):
     """Prints the outcome. Returns whether every promise held."""
     started, chance = time.monotonic(), random.Random(options.seed)
     call_command("migrate", run_syncdb=True, verbosity=0)
+    operations.pause(PAUSED, partition=QUIET_TENANT)
     with closing(Fleet(options.seed, cluster)) as fleet:
-        _keep_up_until(fleet, lambda: _count(Delivery.objects.filter(status="succeeded")), bool)
+        _keep_up_until(fleet, _breakers_have_opened, bool)
         injected = _inject(Faults(fleet, chance, cluster, broker), fleet, chance, options.faults)
         _keep_up_until(fleet, lambda: _count(ordinary()), lambda count: count >= options.deliveries)
+        journal.note_moment("recovery")
+        _keep_up_until(fleet, _resume, bool)
         fleet.stop_publishing()
         _keep_up_until(fleet, lambda: _count(unfinished()), lambda count: not count and fleet.is_thawed)
         left_running = fleet.stop()
@@ -72,6 +79,20 @@ def _keep_up_until(fleet, measure, is_enough):
             if latest != value:
                 value, changed_at = latest, time.monotonic()
         time.sleep(0.25)
+
+
+def _breakers_have_opened():
+    """A fault could keep the signal from being sent, and the audit needs its time."""
+    return all(journal.moment(f"{name} opened") < math.inf for name, plan in PLANS.items() if plan.down_for)
+
+
+def _resume():
+    try:
+        operations.resume(PAUSED, partition=QUIET_TENANT)
+    except DatabaseFault:
+        connection.close()
+        return False
+    return True
 
 
 def _count(rows):

@@ -28,12 +28,22 @@ def transaction():
 
 
 def limits():
-    """Claims ignore keys, slots and rates."""
+    """Claims ignore keys, slots, rates, breakers and the pauses of partitions."""
     from django_domain_events.queue import policy
     from django_domain_events.queue.gates.base import Gate
 
-    for gate in (policy.ConcurrencyGate, policy.RateGate, policy.OrderingGate, policy.DedupeGate):
+    for name in ("Concurrency", "Rate", "Ordering", "Dedupe", "Breaker"):
+        gate = getattr(policy, f"{name}Gate")
         gate.capacity, gate.admit = Gate.capacity, Gate.admit
+    policy._partition_gates = lambda *arguments: [Gate()]
 
 
-WAYS = {way.__name__: way for way in (token, transaction, limits)}
+def tenants():
+    """A worker activates the tenant of its first call for all later ones."""
+    from django_domain_events.handling.attempt import Attempt
+
+    own, first = Attempt.tenant.fget, {}
+    Attempt.tenant = property(lambda attempt: first.setdefault("tenant", own(attempt)))
+
+
+WAYS = {way.__name__: way for way in (token, transaction, limits, tenants)}

@@ -18,10 +18,14 @@ if "sqlite" in DATABASES["default"]["ENGINE"]:
     }
 
 LEASE_SECONDS = TIMEOUT_SECONDS = 2
-DOMAIN_EVENTS = {"LEASE": LEASE_SECONDS, "SUBSCRIBER_DEFAULTS": {"timeout": TIMEOUT_SECONDS}}
+DOMAIN_EVENTS = {
+    "LEASE": LEASE_SECONDS,
+    "SUBSCRIBER_DEFAULTS": {"timeout": TIMEOUT_SECONDS},
+    "TENANCY": "tests.support.variable_tenancy.VariableTenancy",
+}
 
 FOLDER = Path(os.environ["CHAOS_FOLDER"])
-SABOTAGE = os.environ["CHAOS_SABOTAGE"]
+SABOTAGE = os.environ["CHAOS_SABOTAGE"].split()
 WITH_CELERY = "TEST_BROKER_URL" in os.environ
 if WITH_CELERY:
     import tests.support.celery_app  # noqa: F401

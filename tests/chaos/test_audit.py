@@ -14,7 +14,13 @@ pytestmark = [pytest.mark.faults, pytest.mark.only_on("postgresql")]
 
 # A run this short breaks many keys' order, but may stay within the limits by chance.
 @pytest.mark.slow
-@pytest.mark.parametrize(("sabotage", "broken"), [("transaction", "phantom"), ("limits", "out of order")])
+@pytest.mark.parametrize(
+    ("sabotage", "broken"),
+    [
+        (["transaction"], ["phantom"]),
+        (["limits", "tenants"], ["out of order", "started while paused", "in the wrong tenant"]),
+    ],
+)
 def test_sabotage_is_noticed(sabotage, broken):
     command = [
         sys.executable,
@@ -26,8 +32,9 @@ def test_sabotage_is_noticed(sabotage, broken):
         "--no-celery",
     ]
 
-    run = subprocess.run([*command, f"--sabotage={sabotage}"], cwd=ROOT, capture_output=True, text=True)
+    run = subprocess.run([*command, "--sabotage", *sabotage], cwd=ROOT, capture_output=True, text=True)
 
     assert run.returncode == 1
-    assert re.search(rf"{broken} +[1-9]", run.stdout), run.stdout + run.stderr
+    for promise in broken:
+        assert re.search(rf"{promise} +[1-9]", run.stdout), run.stdout + run.stderr
     shutil.rmtree(re.search(r"log are in (.+/chaos-\w+)$", run.stderr)[1])

@@ -5,6 +5,7 @@ class Order(models.Model):
     """Written in the publisher's transaction, so these rows are exactly the events that were committed."""
 
     n = models.BigIntegerField(primary_key=True)
+    tenant = models.CharField(max_length=40, null=True)
 
     def __str__(self):
         return str(self.n)

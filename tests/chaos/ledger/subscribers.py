@@ -5,14 +5,20 @@ import time
 from dataclasses import dataclass, field
 
 from django.conf import settings
+from django.dispatch import receiver
 
-from django_domain_events import RetryPolicy, publish, subscribe
+from django_domain_events import CircuitBreaker, Partition, RetryPolicy, publish, subscribe
+from django_domain_events.signals import breaker_opened
 from tests.chaos import journal, sabotage, trap
-from tests.chaos.ledger.events import Doomed, Invoiced, Placed, key_of
+from tests.chaos.ledger.events import BUSY_TENANT, TENANTS, Doomed, Invoiced, Placed, key_of
 from tests.chaos.ledger.models import Effect
 
 CONCURRENCY, STARTS_PER_SECOND = 2, 5
+PARTITION_STARTS_PER_SECOND = 2
 DOOMED_ATTEMPTS = 2
+BREAKER = CircuitBreaker(failures=2, cooldown=1, max_cooldown=1)
+#: The quiet tenant's partition of this subscriber is paused until the run's last phase.
+PAUSED = "async"
 
 
 @dataclass
@@ -23,6 +29,12 @@ class Plan:
     every: int = 1
     options: dict = field(default_factory=dict)
     event: type = Placed
+    #: Until the run's last phase, its calls for these tenants fail.
+    down_for: tuple = ()
+
+    @property
+    def partition(self):
+        return self.options.get("partition") or Partition()
 
     def takes(self, event):
         return event.n % self.every == 0
@@ -48,14 +60,18 @@ async def _handle_async(event, context):
 
 
 def _work(event, context):
-    options = PLANS[context.subscriber].options
+    plan = PLANS[context.subscriber]
+    options = plan.options
+    if context.tenant in plan.down_for and journal.moment("recovery") > time.monotonic():
+        raise ConnectionError("the partner is down")
     if options.get("atomic"):
         Effect.objects.create(subscriber=context.subscriber, n=event.n)
     if context.subscriber == "atomic" and PLANS["chained"].takes(event):
         publish(Invoiced(n=event.n))
     # Long enough for faults to land inside a handler, but not while holding SQLite's only write lock.
     if not (options.get("atomic") and "sqlite" in settings.DATABASES["default"]["ENGINE"]):
-        time.sleep(0.02 if options.get("atomic") or options.get("concurrency") else 0.001)
+        is_slow = options.get("atomic") or options.get("concurrency") or plan.partition.concurrency
+        time.sleep(0.02 if is_slow else 0.001)
     if event.n % 47 == 0 and context.attempt == 1:
         raise ValueError("the first attempt fails")
     if context.subscriber == "atomic":
@@ -63,11 +79,12 @@ def _work(event, context):
 
 
 _PLANS = [
-    Plan("plain"),
-    Plan("async"),
-    Plan("atomic", 1, {"atomic": True}),
+    # Without partitions, these three are claimed in one statement and under no lock.
+    Plan("plain", 1, {"partition": False}),
+    Plan("atomic", 1, {"atomic": True, "partition": False}),
+    Plan("batch", 2, {"batch": True, "partition": False}),
+    Plan("async", 2),
     Plan("chained", 5, event=Invoiced),
-    Plan("batch", 1, {"batch": True}),
     Plan("ordered", 2, {"ordered_by": _key}),
     Plan("ordered_atomic_batch", 2, {"ordered_by": _key, "atomic": True, "batch": True}),
     Plan("first", 4, {"sequential": True}),
@@ -75,6 +92,10 @@ _PLANS = [
     Plan("deduplicated", 3, {"dedupe_by": _key, "delay": 1}),
     Plan("concurrency", 3, {"concurrency": CONCURRENCY}),
     Plan("rate", 17, {"rate": f"{STARTS_PER_SECOND}/second"}),
+    Plan("partition_concurrency", 7, {"partition": Partition(concurrency=1)}),
+    Plan("partition_rate", 29, {"partition": Partition(rate=f"{PARTITION_STARTS_PER_SECOND}/second")}),
+    Plan("breaker", 11, {"breaker": BREAKER}, down_for=tuple(TENANTS)),
+    Plan("partition_breaker", 9, {"partition": Partition(breaker=BREAKER)}, down_for=(BUSY_TENANT,)),
 ]
 if settings.WITH_CELERY:
     _PLANS += [
@@ -95,5 +116,10 @@ def _fail(event):
     raise ValueError("every attempt fails")
 
 
-if settings.SABOTAGE:
-    sabotage.WAYS[settings.SABOTAGE]()
+@receiver(breaker_opened)
+def _note_opening(subscriber, **details):
+    journal.note_moment(f"{subscriber} opened")
+
+
+for way in settings.SABOTAGE:
+    sabotage.WAYS[way]()
