@@ -91,7 +91,7 @@ lint: $(TEST_TOOLS) $(VENV)/installed-lint $(VENV)/installed-docs
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	DATABASE_URL= $(BIN)/python -m django makemigrations --check --dry-run --settings=tests.settings
+	DATABASE_URL= $(BIN)/python -m django makemigrations --check --dry-run --settings=tests.webhooks.settings
 	DATABASE_URL=sqlite://:memory: $(BIN)/python manage.py makemigrations --check --dry-run
 	DATABASE_URL=sqlite://:memory: $(BIN)/python manage.py domain_events contracts --check
 	$(BIN)/mkdocs build --strict

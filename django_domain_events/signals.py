@@ -1,9 +1,13 @@
-"""Signals for observers. A receiver that raises is logged and changes no outcome."""
+"""Signals for observers. A receiver that raises is logged and changes no outcome, except where noted."""
 
 from django.dispatch import Signal
 
 #: After the publisher's commit. Sends `event`, the Event row.
 event_published = Signal()
+
+#: In the transaction that erases or purges events, which a receiver's error rolls back. Sends `event_uuids`
+#: and `using`. It is for an app that keeps rows about events.
+events_removed = Signal()
 
 #: Before each attempt. Sends `context`.
 delivery_started = Signal()

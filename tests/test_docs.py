@@ -111,7 +111,10 @@ def broken_links(page):
     return broken
 
 
-@each_page
+# That page needs an app and an extra, so tests/webhooks runs it.
+@pytest.mark.parametrize(
+    "page", [one for one in PAGES if one.name != "sending-webhooks.md"], ids=lambda one: one.name
+)
 def test_the_examples_run(run_page, page):
     run_page(page)
 

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 from django.core.exceptions import ImproperlyConfigured
@@ -27,6 +28,8 @@ class Registry:
         self.schedules: tuple[Schedule, ...] = ()
         #: The undeclared names that were already compared with the known ones.
         self.examined_names: set[str] = set()
+        #: What other apps have declared, by app.
+        self.of_extensions: dict[str, dict[Any, Any]] = {}
         self._lock = threading.RLock()
         self._event_types_by_name: dict[str, EventType] = {}
         self._event_names = TakenNames("Each event needs a name of its own.")
@@ -81,6 +84,23 @@ class Registry:
                 table.add(subscriber)
             self._subscriptions.append(subscription)
 
+    def extend_subscription(self, subscription: Subscription) -> None:
+        """Add its events to the subscription that its handler has, or else add it."""
+        with self._lock:
+            earlier = next((one for one in self._subscriptions if one.handler == subscription.handler), None)
+            if earlier is None:
+                self.add_subscription(subscription)
+                return
+            label = f"Subscriber {label_of(subscription.handler)}"
+            self._refuse_when_frozen(label)
+            if earlier.options != subscription.options:
+                raise ImproperlyConfigured(f"{label}: give the same options each time that it is extended.")
+            if self.is_scratch:
+                self._redeclare_event_classes(subscription)
+            events = tuple(dict.fromkeys((*earlier.events, *subscription.events)))
+            self._subscriptions[self._subscriptions.index(earlier)] = replace(earlier, events=events)
+            self._table = None
+
     def add_schedule(self, schedule: Schedule) -> None:
         label = f"Schedule {schedule.name!r}"
         with self._lock:
@@ -104,6 +124,7 @@ class Registry:
             scratch._event_names = self._event_names.copy()
             if keep:
                 scratch._subscriptions = list(self._subscriptions)
+                scratch.of_extensions = {app: dict(own) for app, own in self.of_extensions.items()}
                 scratch.schedules = self.schedules
                 scratch._schedule_names = self._schedule_names.copy()
         return scratch

@@ -29,11 +29,11 @@ WHERE table_schema = DATABASE() AND table_name = %s AND character_set_name <> '{
 _SET_NAMES = re.compile(r"\b(?:NAMES|CHARSET|CHARACTER\s+SET)\s+['\"`]?(\w+)", re.IGNORECASE)
 
 
-def convert_to_unicode(apps: Apps, schema_editor: BaseDatabaseSchemaEditor) -> None:
+def convert_to_unicode(apps: Apps, schema_editor: BaseDatabaseSchemaEditor, app_label: str = _APP) -> None:
     """Alters only what is not utf8mb4 yet, so an interrupted run can be repeated."""
     if schema_editor.connection.vendor != "mysql":
         return
-    own_models = apps.get_app_config(_APP).get_models()
+    own_models = apps.get_app_config(app_label).get_models()
     statements = {model: list(_alterations(model, schema_editor)) for model in own_models}
     altered = [model for model in statements if statements[model]]
     with tables_locked(altered, schema_editor):

@@ -23,6 +23,7 @@ from django_domain_events.publishing.commit import when_committed
 from django_domain_events.queue import transitions
 from django_domain_events.queue.erasure import reduced_metadata
 from django_domain_events.queue.locks import lock_subscriber
+from django_domain_events.signals import events_removed
 
 BATCH_SIZE = 200
 
@@ -75,6 +76,7 @@ def erase_batch(db: Backend, ids: Sequence[int]) -> list[int]:
         if partitions:
             # A call that failed meanwhile has stored its partition's label again.
             when_committed(db, lambda: _erase_labels(db, partitions))
+        events_removed.send(Event, event_uuids=[event.uuid for event in erased], using=db.alias)
     return changed
 
 

@@ -14,6 +14,7 @@ from django_domain_events.models.delivery import DONE, Delivery, FailedAttempt
 from django_domain_events.models.event import KEEP_FOR_EVER, Event
 from django_domain_events.operations.action_records import purge_records
 from django_domain_events.operations.tidying import tidy_partitions
+from django_domain_events.signals import events_removed
 
 _BATCH_SIZE, _MOST_DELIVERIES = 500, 5000
 _IDEMPOTENCY_WINDOW = timedelta(days=1)
@@ -120,6 +121,9 @@ def _delete(db: Backend, event_ids: Sequence[int], cutoff: datetime) -> list[int
                 return None
             ids = list(deliveries.values_list("id", flat=True))
         _delete_deliveries(db, ids, Q(delivery__event_id__in=event_ids))
+        if event_ids and events_removed.receivers:
+            uuids = list(db.events.filter(id__in=event_ids).values_list("uuid", flat=True))
+            events_removed.send(Event, event_uuids=uuids, using=db.alias)
         db.delete_rows(EVENTS, event_ids)
     return event_ids
 

@@ -32,8 +32,10 @@ MODULES = [
     ".contrib.opentelemetry",
     ".contrib.prometheus",
     ".contrib.tenants",
+    ".contrib.webhooks",
     ".contrib.webhooks.inbound",
     ".contrib.webhooks.testing",
+    ".extending",
     ".middleware",
     ".models",
     ".operations",
@@ -46,6 +48,9 @@ INTERNAL = {
     "DeliveryContext.__init__",
     "MetricsView.dispatch",
     "SchemaTenancy.__init__",
+    "TenantField.get_default",
+    "TenantField.pre_save",
+    "TenantField.to_python",
 }
 # The models' other fields are the app's own.
 FIELDS = {

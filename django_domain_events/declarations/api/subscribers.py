@@ -1,13 +1,13 @@
 """The `subscribe` decorator."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Concatenate, Literal, ParamSpec, Protocol, TypeVar, Unpack, overload
 
 from django_domain_events.conf import must_be
 from django_domain_events.declarations.api.events import DomainEvent
 from django_domain_events.declarations.mistakes import declaring
 from django_domain_events.declarations.names import read_name
-from django_domain_events.declarations.registry import current_registry
+from django_domain_events.declarations.registry import Registry, current_registry
 from django_domain_events.declarations.subscribers import handlers
 from django_domain_events.declarations.subscribers.options import Options, read_options
 from django_domain_events.declarations.subscribers.subscriber import Subscription
@@ -57,6 +57,12 @@ def subscribe(*events: Any, **options: Any) -> Any:
     By class it gets an instance, and by string the JSON data. A second parameter gets the DeliveryContext.
     The function is returned unchanged. Raises ImproperlyConfigured.
     """
+    return subscribing(Registry.add_subscription, events, options)
+
+
+def subscribing(
+    add: Callable[[Registry, Subscription], None], events: tuple[Any, ...], options: Mapping[str, Any]
+) -> _TakesAnyHandler:
     with declaring("subscribe()"):
         if not events or (callable(events[0]) and not isinstance(events[0], type)):
             raise ValueError('name the events, as in @subscribe(OrderPlaced) or @subscribe("order.*").')
@@ -67,7 +73,7 @@ def subscribe(*events: Any, **options: Any) -> Any:
         with declaring(f"Subscriber {handlers.label_of(handler)}"):
             handlers.check_handler(handler)
             subscription = Subscription(handler, wanted, read_options(options), in_test=registry.is_scratch)
-        registry.add_subscription(subscription)
+        add(registry, subscription)
         return handler
 
     return register

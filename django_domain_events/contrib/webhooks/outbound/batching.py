@@ -1,0 +1,101 @@
+"""Lets the requests that a worker has under way share their queries, and one connection.
+
+An async handler's own queries get a thread and a new connection, which it keeps until it returns. Opening one
+takes longer than a request, and a hundred endpoints that hang would use up the database's connections.
+"""
+
+import asyncio
+import threading
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from queue import Empty, SimpleQueue
+from typing import Any, TypeAlias, TypeVar
+
+from asgiref.sync import AsyncToSync, sync_to_async
+from django.db import InterfaceError, OperationalError, connections, reset_queries
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+#: Takes the items of all who wait, and returns one result for them all. It must be safe to repeat.
+_Query: TypeAlias = Callable[[Sequence[_Item]], _Result]
+_Call: TypeAlias = tuple[_Query[Any, Any], Any, Future[Any]]
+
+_IDLE_SECONDS, _LARGEST_BATCH = 30, 200
+
+_calls: SimpleQueue[_Call] = SimpleQueue()
+# Held to add a call, and by the thread to end, so that no call is left without a thread.
+_lock = threading.Lock()
+_thread: threading.Thread | None = None
+
+
+def batched(query: _Query[_Item, _Result], item: _Item) -> _Result:
+    """Run `query` on this item, together with those that other handlers have given it meanwhile."""
+    return query([item]) if _runs_inline() else _submit(query, item).result()
+
+
+async def abatched(query: _Query[_Item, _Result], item: _Item) -> _Result:
+    if _runs_inline():
+        return await sync_to_async(query)([item])
+    return await asyncio.wrap_future(_submit(query, item))
+
+
+def _runs_inline() -> bool:
+    """Outside the manager, a sync caller waits for the handler. Only its connection sees a test's rows."""
+    return getattr(AsyncToSync.executors, "current", None) is not None
+
+
+def _submit(query: _Query[_Item, _Result], item: _Item) -> Future[_Result]:
+    global _thread
+    future: Future[_Result] = Future()
+    with _lock:
+        if _thread is None or not _thread.is_alive():
+            _thread = threading.Thread(target=_serve, name="webhook-queries", daemon=True)
+            _thread.start()
+        _calls.put((query, item, future))
+    return future
+
+
+def _serve() -> None:
+    while calls := _next_calls():
+        by_query = defaultdict(list)
+        for query, item, future in calls:
+            if future.set_running_or_notify_cancel():
+                by_query[query].append((item, future))
+        for query, waiting in by_query.items():
+            _answer(query, waiting)
+        reset_queries()
+    connections.close_all()
+
+
+def _next_calls() -> list[_Call]:
+    """Empty when the thread is to end."""
+    global _thread
+    try:
+        calls = [_calls.get(timeout=_IDLE_SECONDS)]
+    except Empty:
+        with _lock:
+            if _calls.empty():
+                _thread = None
+                return []
+        calls = []
+    while len(calls) < _LARGEST_BATCH and not _calls.empty():
+        calls.append(_calls.get())
+    return calls
+
+
+def _answer(query: _Query[Any, Any], waiting: list[tuple[Any, Future[Any]]]) -> None:
+    items = [item for item, _ in waiting]
+    try:
+        try:
+            result = query(items)
+        except (InterfaceError, OperationalError):
+            # The server may have closed the connection while it was idle.
+            connections.close_all()
+            result = query(items)
+    except Exception as error:
+        for _, future in waiting:
+            future.set_exception(error)
+    else:
+        for _, future in waiting:
+            future.set_result(result)

@@ -1,0 +1,51 @@
+"""With a real manager, whose requests share their queries."""
+
+import pytest
+from django.db import connection
+from standardwebhooks import Webhook
+
+from django_domain_events import operations, publish
+from django_domain_events.contrib.webhooks import expose
+from django_domain_events.contrib.webhooks.models import Request
+
+SESSIONS = "FROM pg_stat_activity WHERE datname = current_database() AND pid <> pg_backend_pid()"
+
+
+@pytest.fixture
+def project(project):
+    apps = ["django_domain_events", "django_domain_events.contrib.webhooks", "tests.testapp"]
+    project.settings["INSTALLED_APPS"] = apps
+    project.declare(expose, "order.paid")
+    project.declare(expose, "user.joined")
+    return project
+
+
+def test_a_healthy_endpoint_is_served_beside_those_that_hang(project, receiver, make_endpoint):
+    hanging = [make_endpoint("/hang", ["user.*"]) for _ in range(40)]
+    healthy, gone = make_endpoint(), make_endpoint("/gone")
+    receiver.answer(410, path="/gone")
+    project.manager()
+    stuck = publish("user.joined")
+    project.wait_until(lambda: len(receiver.got) == len(hanging))
+    if connection.vendor == "postgresql":
+        with connection.cursor() as cursor:
+            cursor.execute(f"SELECT count(*) {SESSIONS}")
+            assert cursor.fetchone()[0] < 15
+            # The shared connection must recover from this.
+            cursor.execute(
+                f"SELECT pg_terminate_backend(pid) {SESSIONS} AND query LIKE '%webhooks_endpoint%'"
+            )
+            assert cursor.rowcount == 1
+
+    publish("order.paid", {"id": 1})
+    project.wait_for(running=40, succeeded=3, discarded=1)
+
+    [request] = [one for one in receiver.got if one.path == "/"]
+    assert Webhook(healthy.secret).verify(request.body, request.headers)["data"] == {"id": 1}
+    assert (healthy.requests.get().status, gone.requests.get().status) == (200, 410)
+
+    # The answers to an event that was erased meanwhile are not kept.
+    operations.erase(stuck)
+    receiver.released.set()
+    project.wait_until(lambda: "running" not in project.statuses())
+    assert Request.objects.count() == 2
