@@ -5,20 +5,28 @@ import socket
 import ssl
 import time
 from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from aiohttp import ClientSession, ClientTimeout, DummyCookieJar, TCPConnector
+from aiohttp import ClientResponse, ClientSession, ClientTimeout, DummyCookieJar, TCPConnector
 from aiohttp.abc import AbstractResolver, ResolveResult
 from yarl import URL
 
 from django_domain_events.conf import WebhookSettings
 from django_domain_events.contrib.webhooks.transport.guard import check_if_resolvable, checked_addresses
 from django_domain_events.contrib.webhooks.transport.lookup import Resolver, look_up
+from django_domain_events.contrib.webhooks.transport.sockets import Allowance, LimitedSocket
 
 MOST_IDLE = 200
 #: After this long a name is resolved and checked again, so a busy endpoint that moves is followed.
 REUSE_SECONDS = 60.0
+# For one request: the TLS handshake, the headers and the start of the body.
+_MOST_BYTES_READ = 65_536
+
+
+class ProxyNotFound(OSError):
+    """The proxy's own name does not resolve."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,7 +35,7 @@ class Network:
 
     resolver: Resolver = look_up
     #: Is given one result of getaddrinfo(), and makes the socket that will connect to it.
-    connector: Callable[[Any], socket.socket] | None = None
+    connector: Callable[[Any], socket.socket] = lambda found: socket.socket(*found[:3])
     tls: ssl.SSLContext | None = None
 
 
@@ -45,28 +53,44 @@ class Connection:
 
     def __init__(self, route: Route, addresses: list[str]) -> None:
         self.route, self.expires_at = route, time.monotonic() + REUSE_SECONDS
+        allowance = self._allowance = Allowance()
         connector = TCPConnector(
             resolver=_FixedAnswer(addresses),
-            socket_factory=route.network.connector,
+            use_dns_cache=False,
+            socket_factory=lambda found: LimitedSocket(route.network.connector(found), allowance),
             ssl=route.network.tls or True,
         )
-        self.session = ClientSession(
+        self._session = ClientSession(
             connector=connector,
             proxy=route.rules.proxy,
             trust_env=False,
             cookie_jar=DummyCookieJar(),
             auto_decompress=False,
             timeout=ClientTimeout(),
+            max_field_size=_MOST_BYTES_READ,
         )
 
     @classmethod
     async def checked(cls, route: Route) -> "Connection":
         """Raises RefusedURL, or OSError if the name does not resolve."""
         resolver = route.network.resolver
-        if route.rules.proxy:
-            await check_if_resolvable(route.origin, route.rules, resolver)
+        if not route.rules.proxy:
+            return cls(route, list(map(str, await checked_addresses(route.origin, route.rules, resolver))))
+        await check_if_resolvable(route.origin, route.rules, resolver)
+        try:
             return cls(route, list(await resolver(URL(route.rules.proxy).raw_host or "")))
-        return cls(route, list(map(str, await checked_addresses(route.origin, route.rules, resolver))))
+        except OSError as error:
+            raise ProxyNotFound from error
+
+    @asynccontextmanager
+    async def post(self, url: URL, body: bytes, headers: dict[str, str]) -> AsyncIterator[ClientResponse]:
+        self._allowance.bytes_left = _MOST_BYTES_READ
+        async with self._session.post(url, data=body, headers=headers, allow_redirects=False) as response:
+            yield response
+        self._allowance.bytes_left = 0
+
+    async def close(self) -> None:
+        await self._session.close()
 
 
 class Pool:
@@ -81,7 +105,7 @@ class Pool:
             connection = self._remove(route)
             if time.monotonic() < connection.expires_at:
                 return connection
-            await connection.session.close()
+            await connection.close()
         return None
 
     async def keep(self, connection: Connection) -> None:
@@ -91,7 +115,7 @@ class Pool:
 
     async def shrink_to(self, size: int) -> None:
         while self._size > size:
-            await self._remove(next(iter(self._idle))).session.close()
+            await self._remove(next(iter(self._idle))).close()
 
     def _remove(self, route: Route) -> Connection:
         connection = self._idle[route].pop()

@@ -2,17 +2,20 @@
 
 import asyncio
 import re
+import string
 from contextlib import suppress
 from ipaddress import ip_address
+from urllib.parse import quote
 
 from yarl import URL
 
 from django_domain_events.conf import WebhookSettings
-from django_domain_events.contrib.webhooks.transport.addresses import Address, forbidden_kind
+from django_domain_events.contrib.webhooks.addresses import Address, forbidden_kind
 from django_domain_events.contrib.webhooks.transport.lookup import Resolver
 
 LONGEST_URL = 2048
 _OPTIONAL_LOOKUP_SECONDS = 2.0
+_MOST_ADDRESSES_PER_VERSION = 4
 _NAME = re.compile(r"(?=.{1,253}\Z)([a-z0-9_-]{1,63}\.)*[a-z0-9_-]{1,63}")
 # Resolvers read a name that ends in a number, such as 0x7f.1, as an address, and not all in the same way.
 _ENDS_IN_A_NUMBER = re.compile(r"(.*\.)?([0-9]+|0x[0-9a-f]*)")
@@ -24,14 +27,12 @@ class RefusedURL(ValueError):
 
 def check_url(text: str, rules: WebhookSettings) -> URL:
     """Apply the rules that need no lookup. Request the result, so that no second parser reads the text."""
+    schemes = ("https://", "http://") if rules.allow_http else ("https://",)
+    if not text.lower().startswith(schemes):
+        raise RefusedURL(f"The URL must start with {' or '.join(schemes)}.")
     url = _parse(text)
-    schemes = ("https", "http") if rules.allow_http else ("https",)
-    if url.scheme not in schemes:
-        raise RefusedURL(f"The URL must start with {' or '.join(f'{one}://' for one in schemes)}.")
-    if url.raw_user is not None or url.raw_password is not None:
+    if "@" in url.raw_authority:
         raise RefusedURL("The URL must not contain a user name or a password.")
-    if url.port == 0:
-        raise RefusedURL("The URL's port must be from 1 to 65535.")
     _check_host(url.raw_host or "", rules)
     return url
 
@@ -46,7 +47,10 @@ async def checked_addresses(url: URL, rules: WebhookSettings, resolver: Resolver
         raise OSError("The name has no address.")
     for address in addresses:
         _check_address(address, rules, f"{host} resolves to")
-    return addresses
+    # Each address that does not answer holds a socket until the timeout.
+    by_version = ([one for one in addresses if one.version == version] for version in (4, 6))
+    surplus = {one for same in by_version for one in same[_MOST_ADDRESSES_PER_VERSION:]}
+    return [one for one in addresses if one not in surplus]
 
 
 async def check_if_resolvable(url: URL, rules: WebhookSettings, resolver: Resolver) -> None:
@@ -62,10 +66,20 @@ def _parse(text: str) -> URL:
     # Parsers disagree on what these mean, and drop some of them silently.
     if not text.isprintable() or " " in text or "\\" in text:
         raise RefusedURL("The URL must not contain spaces, backslashes or invisible characters.")
-    try:
-        return URL(text)
-    except (ValueError, IndexError):
-        raise RefusedURL("The URL's host or port is not valid.") from None
+    with suppress(ValueError, IndexError):
+        url, as_written = URL(text), URL(quote(text, safe=string.punctuation), encoded=True)
+        # yarl would rewrite escapes such as %2F, which breaks a URL that carries a signature of its own.
+        url = URL.build(
+            scheme=url.scheme,
+            authority=url.raw_authority,
+            path=as_written.raw_path,
+            query_string=as_written.raw_query_string,
+            encoded=True,
+        )
+        # Reading the port parses the host again, which IDNA may have given a bracket or a colon.
+        if url.explicit_port != 0:
+            return url
+    raise RefusedURL("The URL's host or port is not valid.")
 
 
 def _check_host(host: str, rules: WebhookSettings) -> None:

@@ -8,6 +8,7 @@ from email.utils import parsedate_to_datetime
 
 import aiohttp
 
+from django_domain_events.contrib.webhooks.transport.connections import ProxyNotFound
 from django_domain_events.text import one_line
 
 _LONGEST_RETRY_AFTER = 3600.0
@@ -49,7 +50,7 @@ def describe(error: Exception) -> str:
     match error:
         case aiohttp.ClientHttpProxyError():
             return f"The proxy answered {error.status}."
-        case aiohttp.ClientProxyConnectionError():
+        case aiohttp.ClientProxyConnectionError() | ProxyNotFound():
             return "The proxy could not be reached."
         case aiohttp.ClientConnectorCertificateError():
             reason = getattr(error.certificate_error, "verify_message", "it is not valid")
@@ -60,7 +61,7 @@ def describe(error: Exception) -> str:
             return f"Could not connect: {os.strerror(error.errno)}." if error.errno else "Could not connect."
         case aiohttp.ClientConnectionError():
             return "The connection was closed without an answer."
-        case aiohttp.ClientError():
-            return "The answer is not valid HTTP."
-        case _:
+        case OSError():
             return "The host's name could not be resolved."
+        case _:
+            return "The answer is not valid HTTP."

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 
 import aiohttp
+from aiohttp.http import HttpProcessingError
 from yarl import URL
 
 from django_domain_events.conf import get_settings
@@ -54,7 +55,7 @@ async def send(
         error, refused = str(refusal), True
     except TimeoutError:
         error = f"No answer within {timeout:g} seconds."
-    except (aiohttp.ClientError, OSError) as failure:
+    except (aiohttp.ClientError, HttpProcessingError, OSError) as failure:
         error = describe(failure)
     duration = time.monotonic() - started
     if exchange.status is None:
@@ -84,13 +85,10 @@ class _Exchange:
 
     async def _post(self, url: URL, connection: Connection) -> None:
         try:
-            request = connection.session.post(
-                url, data=self._body, headers=self._headers, allow_redirects=False
-            )
-            async with request as response:
+            async with connection.post(url, self._body, self._headers) as response:
                 await self._read(response)
         except BaseException:
-            await connection.session.close()
+            await connection.close()
             raise
         await (await current_pool()).keep(connection)
 
