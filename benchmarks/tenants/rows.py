@@ -24,6 +24,7 @@ _ROW_WAITS = Figure("row_waits", "waits for a row", lower_is_better=True)
 _OTHER_WAITS = Figure("other_waits", "waits for other locks", lower_is_better=True)
 _PUBLISH_STATEMENTS = Figure("publish", "statements for a publish", lower_is_better=True)
 _DRAIN_STATEMENTS = Figure("drain", "statements for a drain", lower_is_better=True)
+_CHORE_STATEMENTS = Figure("chores", "different statements for a round of chores", lower_is_better=True)
 _CALLS = Figure("calls", "calls refused", lower_is_better=True)
 _FAILED = Figure("failed", "deliveries failed", lower_is_better=True)
 _RECOVERY = Figure("recovery", "seconds from its end to the last success", lower_is_better=True)
@@ -114,8 +115,9 @@ def _held(size):
 
 def _plain(size, earlier):
     both = [Contender(BEFORE_TENANTS, earlier), Contender("ours")]
+    counts = [_PUBLISH_STATEMENTS, _DRAIN_STATEMENTS, _CHORE_STATEMENTS]
     measured = [
-        ("statements", "statements", [_PUBLISH_STATEMENTS, _DRAIN_STATEMENTS], _backlog(size(20_000))),
+        ("statements", "statements", counts, _backlog(size(20_000))),
         ("idle", "idle", [STATEMENTS], {"seconds": 5}),
         ("publish", "publish", [MULTIPLE], THREE),
         ("drain", "drain", [RATE], _backlog(size(50_000))),

@@ -2,10 +2,7 @@
 
 from django.db import connection
 
-_STATEMENTS = """
-SELECT coalesce(sum(calls), 0) FROM pg_stat_statements
-WHERE dbid = (SELECT oid FROM pg_database WHERE datname = current_database())
-"""
+_DATABASE = "(SELECT oid FROM pg_database WHERE datname = current_database())"
 
 
 def begin():
@@ -16,7 +13,20 @@ def begin():
         cursor.execute(f"ALTER DATABASE {name} SET pg_stat_statements.track = top")
 
 
-def statements():
+def reset():
     with connection.cursor() as cursor:
-        cursor.execute(_STATEMENTS)
+        cursor.execute(f"SELECT pg_stat_statements_reset(0, {_DATABASE}, 0)")
+
+
+def statements():
+    return _total("coalesce(sum(calls), 0)")
+
+
+def different_statements():
+    return _total("count(*)")
+
+
+def _total(aggregate):
+    with connection.cursor() as cursor:
+        cursor.execute(f"SELECT {aggregate} FROM pg_stat_statements WHERE dbid = {_DATABASE}")
         return int(cursor.fetchone()[0])

@@ -3,13 +3,12 @@
 So the copies have whatever columns, and whatever rows in other tables, the package gives an event.
 """
 
-import subprocess
-import sys
 from contextlib import contextmanager
 
 from django.apps import apps
 from django.db import connection, transaction
 
+from bench.trials.workers import run_manager_once
 from bench.work import OTHERS
 from django_domain_events import operations
 
@@ -64,15 +63,15 @@ def _not_due(spec, adapter, copier):
 def _paused(spec, adapter, copier):
     adapter.publish(OTHERS, tenant="other-0")
     operations.pause("bench.s0", partition="other-0")
-    _run_manager_once()
+    run_manager_once()
     copier.multiply_for_tenants("other", spec.others, spec.others, _event())
 
 
 def _open(spec, adapter, copier):
     adapter.publish(OTHERS, tenant="other-0")
     # The first run opens the breaker. The second is sure to meet the retry.
-    _run_manager_once()
-    _run_manager_once()
+    run_manager_once()
+    run_manager_once()
     copier.multiply_for_tenants("other", spec.others, spec.others, _event())
 
 
@@ -83,10 +82,6 @@ OTHER_TENANTS = {
     "paused": _paused,
     "open": _open,
 }
-
-
-def _run_manager_once():
-    subprocess.run([sys.executable, "-m", "django", "run_event_manager", "--once"], check=True)
 
 
 def _event(numbered_after=None):

@@ -1,10 +1,10 @@
-"""How many statements a publish takes, and a manager for a drain."""
+"""How many statements a publish takes, and a manager for a drain and for its chores."""
 
 from django.db import connection, transaction
 from django.test.utils import CaptureQueriesContext
 
 from bench.trials import counting
-from bench.trials.workers import Workers
+from bench.trials.workers import Workers, run_manager_once
 
 _PUBLISHES = 100
 
@@ -22,4 +22,8 @@ def run(spec, adapter):
         workers.wait_for_starts(spec.jobs)
         workers.wait_for_acknowledgements(spec.jobs)
         draining = counting.statements()
-    return {"publish": len(publishing) / _PUBLISHES, "drain": draining, "jobs": spec.jobs}
+    counting.reset()
+    # With no work left, it does each chore once. Its polls depend on timing, so repeats are not counted.
+    run_manager_once()
+    chores = counting.different_statements()
+    return {"publish": len(publishing) / _PUBLISHES, "drain": draining, "chores": chores}

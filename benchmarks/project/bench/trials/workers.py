@@ -94,6 +94,10 @@ class Workers:
         return pids
 
 
+def run_manager_once():
+    subprocess.run([sys.executable, "-m", "django", "run_event_manager", "--once"], check=True)
+
+
 def _read(path):
     try:
         return Path(path).read_text(errors="replace")
