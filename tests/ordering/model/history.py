@@ -14,7 +14,8 @@ from django_domain_events.signals import breaker_opened
 from django_domain_events.testing import override_subscribers
 from tests.ordering.model.configurations import MOST_CALLS, NAME, NEW_NAME, TICK, rate_of
 from tests.ordering.model.handler import Handler
-from tests.ordering.model.oracle import DONE, WAITING, WHOLE, Call, Oracle
+from tests.ordering.model.oracle import DONE, WAITING, WHOLE, Oracle
+from tests.ordering.model.rows import Call
 from tests.support import internals
 from tests.testapp.models import Note
 
