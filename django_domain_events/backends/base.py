@@ -221,9 +221,11 @@ class Backend(ABC):
         """These deliveries with their events, in any order. `first_format` needs only the first migration."""
 
     def add_wakeups(self, wakeups: Iterable[Wakeup]) -> None:
-        rows = [(name, key, self.timestamp(ready_at)) for name, key, ready_at in dict.fromkeys(wakeups)]
+        rows = [(name, key, self.timestamp(at), ahead) for name, key, at, ahead in dict.fromkeys(wakeups)]
         if rows:
-            self.insert_rows(WAKEUPS, Wakeup._fields, rows)
+            # A data migration may publish before the last column exists.
+            used = slice(None if any(row[-1] for row in rows) else -1)
+            self.insert_rows(WAKEUPS, Wakeup._fields[used], [row[used] for row in rows])
 
     def insert_rows(self, table: str, columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
         marks = f"({', '.join(['%s'] * len(columns))})"

@@ -39,6 +39,7 @@ from django_domain_events.backends.rows import (
 from django_domain_events.models.publish_function import FIRST_PUBLISH_FUNCTION, PUBLISH_FUNCTION
 from django_domain_events.time_types import PlainDatetime, plain
 
+_FEW_ROWS = 20
 _encode = msgspec.json.Encoder(enc_hook=plain).encode
 _decode_inserted = msgspec.json.Decoder(Inserted).decode
 _decode_group = msgspec.json.Decoder(tuple[list[int], PlainDatetime, PlainDatetime]).decode
@@ -171,6 +172,16 @@ class PostgreSQLBackend(Backend):
             return []
         sql = f"SELECT ctid::text FROM {DELIVERIES} WHERE id = ANY(%s::bigint[])"
         return [address for (address,) in self.execute(sql, [_array(ids)])]
+
+    def insert_rows(self, table: str, columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+        if len(rows) <= _FEW_ROWS:
+            return super().insert_rows(table, columns, rows)
+        # The driver takes far longer over thousands of placeholders than the server does over JSON.
+        listed, names = ", ".join(columns), [column.strip('"') for column in columns]
+        source = f"json_populate_recordset(NULL::{table}, %s::json)"
+        sql = f"INSERT INTO {table} ({listed}) SELECT {listed} FROM {source}"
+        self.execute(sql, [_encode([dict(zip(names, row, strict=True)) for row in rows]).decode()])
+        return None
 
     def succeed_in_transaction(self, token: int, ids: Sequence[int], addresses: Sequence[str] = ()) -> bool:
         if not addresses:

@@ -68,9 +68,10 @@ class NewDelivery(msgspec.Struct, omit_defaults=True):
     #: With one, its due time is stored as `ready_at`, and as a wake-up of that partition.
     partition_key: int | None = None
     partition_label: str | None = None
-    #: A publish sets neither of these. They are for the deliveries that are added to a stored event.
+    #: A publish sets none of these. They are for the deliveries that are added to a stored event.
     target: str = ""
     unrouted: bool = False
+    calls_ahead: int | None = None
 
 
 class NewEvent(msgspec.Struct, omit_defaults=True):
@@ -99,12 +100,13 @@ class Wakeup(NamedTuple):
     subscriber: str
     partition_key: int
     ready_at: datetime
+    calls_ahead: int | None = None
 
 
 def wakeups_of(planned: Iterable[tuple[int, NewDelivery, datetime]]) -> list[Wakeup]:
     """For new deliveries, each given as (event id, plan, first due time)."""
     return [
-        Wakeup(plan.subscriber, plan.partition_key, due_at)
+        Wakeup(plan.subscriber, plan.partition_key, due_at, plan.calls_ahead)
         for _, plan, due_at in planned
         if plan.claimable and plan.partition_key is not None
     ]

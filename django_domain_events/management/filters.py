@@ -24,7 +24,7 @@ from django_domain_events.operations.failures import causes
 from django_domain_events.operations.ids import read_uuid
 from django_domain_events.operations.reach import reachable_deliveries, reachable_events
 from django_domain_events.operations.selection import subscriber_names
-from django_domain_events.queue.partitions.ids import partition_key
+from django_domain_events.queue.partitions.ids import in_partition
 from django_domain_events.text import did_you_mean, one_line
 from django_domain_events.timezones import as_configured, as_utc
 
@@ -114,8 +114,7 @@ class Filters:
             rows = rows.filter(subscriber__in=names)
         if targets := self._read("target", str):
             rows = rows.filter(target__in=targets)
-        if keys := self._read("partition", partition_key):
-            rows = rows.filter(partition_key__in=keys)
+        rows = rows.filter(_any(self._read("partition", in_partition)))
         errors = self._read("error", lambda text: error_contains(rows, text) | Q(error_class__icontains=text))
         return rows.filter(_any(errors), _any(self._read("cause", self._cause)))
 

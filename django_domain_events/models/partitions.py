@@ -21,6 +21,8 @@ class PartitionWakeup(models.Model):
     subscriber = ExactCharField(max_length=255)
     partition_key = models.BigIntegerField()
     ready_at = UTCDateTimeField()
+    # For one of an event's many targets: how many calls behind the first its partition joins the queue.
+    calls_ahead = models.IntegerField(null=True)
 
     class Meta:
         default_permissions = ()

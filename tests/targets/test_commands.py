@@ -15,6 +15,7 @@ def test_a_target_is_listed_shown_and_retried_within_one_tenant(notified):
     drain(raise_errors=False)
 
     assert [row["target"] for row in run_json("list", "--target", "a")] == ["a", "a"]
+    assert len(run_json("list", "--partition", "a")) == 2
     failed = event.deliveries.get(status="failed")
     for text in (run("list"), run("show", str(event.uuid)), run("show", str(failed.pk))):
         assert r"b\x1b" in text

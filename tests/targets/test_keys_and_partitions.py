@@ -11,6 +11,7 @@ from django_domain_events import (
 )
 from django_domain_events.models import Delivery
 from django_domain_events.testing import drain, override_subscribers
+from tests.support import internals
 from tests.targets.helpers import failing_for, statuses, targets
 
 ONCE = RetryPolicy(max_attempts=1)
@@ -149,3 +150,15 @@ def test_an_expansion_that_succeeds_neither_resets_a_breaker_nor_closes_it(notif
 
     drain(advance=61, raise_errors=False)
     assert targets(calls) == ["a"]
+
+
+def test_an_event_with_many_targets_takes_turns_with_later_ones(notified, monkeypatch):
+    monkeypatch.setattr("django_domain_events.handling.expansion.pages._MOST_AT_THE_FRONT", 2)
+    calls = notified()
+    publish("job", {"to": list(range(40))}, tenant="acme")
+    for _ in range(2):
+        internals.run(internals.claim("job"))
+    publish("job", {"to": ["a"]}, tenant="globex")
+    for _ in range(7):
+        internals.run(internals.claim("job"))
+    assert "a" in targets(calls)

@@ -6,7 +6,7 @@ from django.db.models import QuerySet
 from django.utils.translation import gettext_lazy as _
 
 from django_domain_events.admin.filters.base import LinkFilter
-from django_domain_events.queue.partitions.ids import partition_key
+from django_domain_events.queue.partitions.ids import in_partition
 from django_domain_events.text import as_label
 
 
@@ -17,7 +17,7 @@ class PartitionFilter(LinkFilter):
         return super().label(as_label(value))
 
     def narrow(self, rows: QuerySet[Any], value: str) -> QuerySet[Any]:
-        return rows.filter(partition_key=partition_key(value))
+        return rows.filter(in_partition(value))
 
 
 class TargetFilter(LinkFilter):

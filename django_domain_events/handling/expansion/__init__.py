@@ -25,13 +25,15 @@ def expand(attempt: Attempt, payload: Any) -> None:
     with closing(Spool()) as spool:
         with _as_a_handler(attempt):
             spool.write(find_targets(claim.policy, payload, expansion))
+        earlier = 0
         for page in spool.pages():
             if attempt.hung_at is not None:
                 # The function has caught its timeout, or is in a thread that nothing could interrupt.
                 return
             with attempt.timer.paused(get_settings().max_timeout):
-                if not add_page(claim, expansion, page):
+                if not add_page(claim, expansion, page, earlier):
                     raise AttemptAborted
+            earlier += len(page)
 
 
 @contextmanager

@@ -12,20 +12,32 @@ from django_domain_events.queue.claims import Claim
 from django_domain_events.queue.policy import DeliveryPolicy
 from django_domain_events.timezones import as_utc
 
+# Each target is a partition. If 100,000 joined the front of the queue, other events would wait for them all.
+# So the later ones line up one call apart, and take turns with others as one partition's backlog would.
+_MOST_AT_THE_FRONT = 250
 
-def add_page(claim: Claim, expansion: ClaimedDelivery, page: Sequence[Found]) -> bool:
-    """Returns False, and adds nothing, if the expansion has been discarded or has lost its lease."""
+
+def add_page(claim: Claim, expansion: ClaimedDelivery, page: Sequence[Found], earlier: int) -> bool:
+    """Returns False, and adds nothing, if the expansion has been discarded or has lost its lease.
+
+    `earlier` is the number of targets on the pages before.
+    """
     db = claim.db
-    plans = {target_key(found.target): _plan(claim.policy, expansion.tenant, found) for found in page}
+    plans = {
+        target_key(found.target): _plan(claim.policy, expansion.tenant, found, number)
+        for number, found in enumerate(page, earlier)
+    }
     with db.turn_to_write(claim.subscriber.name, lambda seconds: None):
         is_held = _insert_missing(db, claim, expansion, plans)
     db.wake_managers()
     return is_held
 
 
-def _plan(policy: DeliveryPolicy, tenant: str | None, found: Found) -> NewDelivery:
+def _plan(policy: DeliveryPolicy, tenant: str | None, found: Found, number: int) -> NewDelivery:
     delivery = plan.plan_delivery(policy, plan.route_by_key(policy, tenant, found.target, found.key))
     delivery.unrouted = found.unrouted
+    if policy.partitions_by_tenant and number > _MOST_AT_THE_FRONT:
+        delivery.calls_ahead = number - _MOST_AT_THE_FRONT
     return delivery
 
 

@@ -115,7 +115,9 @@ class _PartitionsClaim(_LimitedClaim):
     def _read_queue(self, calls: int) -> TurnQueue:
         tx = self._tx
         queue = TurnQueue(tx.db, tx.request.name, tx.now, calls + len(self._use.running) + _SPARE_PARTITIONS)
-        self._has_moved_any = queue.take_wakeups(self._handicap)
+        # Capped, because one slow call can make the usual time far too long for a moment.
+        spacing = min(self._use.usual_seconds, 2 * _LARGEST_HANDICAP_SECONDS)
+        self._has_moved_any = queue.take_wakeups(self._handicap, spacing)
         return queue
 
     def _handicap(self, key: int) -> float:

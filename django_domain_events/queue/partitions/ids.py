@@ -4,6 +4,8 @@ import hashlib
 from functools import lru_cache
 from typing import NamedTuple
 
+from django.db.models import Q
+
 from django_domain_events.models.partitions import SHARED_PARTITION
 from django_domain_events.text import printable
 
@@ -77,6 +79,11 @@ def stored_partition(key: int, label: str | None, tenant: str | None) -> Partiti
 def partition_text(key: int | None, label: str | None, tenant: str | None) -> str | None:
     """The text of a stored delivery's partition. None if it has none of its own, or its label was erased."""
     return label if key is None else stored_partition(key, label, tenant).label
+
+
+def in_partition(text: str) -> Q:
+    """The deliveries whose partition has this text. A target's key differs from one tenant to the next."""
+    return Q(partition_key=partition_key(text)) | Q(partition_label=partition_label(text))
 
 
 def _is_encodable(text: str) -> bool:

@@ -35,14 +35,19 @@ class TurnQueue:
         # Above 0 only if it has read the whole queue.
         self._room_at_front = front - len(self._stored)
         self._has_read_all_wakeups = True
+        # The fewest of each partition's wake-ups that were read.
+        self._calls_ahead: dict[int, int] = {}
         self._least_runtime = min(self.runtimes.values(), default=0.0)
 
     @property
     def has_unread(self) -> bool:
         return not (self._room_at_front > 0 and self._has_read_all_wakeups)
 
-    def take_wakeups(self, handicap: Callable[[int], float]) -> bool:
-        """Add partitions whose wake-ups are due, and delete those. Returns whether there were any."""
+    def take_wakeups(self, handicap: Callable[[int], float], seconds_per_call: float = 0.001) -> bool:
+        """Add partitions whose wake-ups are due, and delete those. Returns whether there were any.
+
+        One whose wake-up has calls ahead of it joins further back, by `seconds_per_call` for each.
+        """
         oldest = self._read_wakeups(_PAGE)
         if len(oldest) == _PAGE and len(set(oldest.values())) < _PAGE // 10:
             oldest = self._read_wakeups(_MOST_WAKEUPS)
@@ -52,7 +57,10 @@ class TurnQueue:
         # A partition that this claim does not get to must be written as a turn, and read again. Leaving its
         # wake-up for a later claim costs nothing.
         joining = {*absent[: max(self._room_at_front, _FEWEST_JOINING)], *newest.values()}
-        self._add([key for key in absent if key in joining], handicap)
+        self._add(
+            [key for key in absent if key in joining],
+            lambda key: handicap(key) + self._calls_ahead[key] * seconds_per_call,
+        )
         taken = [id for id, key in wakeups.items() if key in self.runtimes]
         self._db.delete_rows(WAKEUPS, taken)
         self._has_read_all_wakeups = not newest and len(taken) == len(wakeups)
@@ -95,8 +103,11 @@ class TurnQueue:
 
     def _read_wakeups(self, limit: int, direction: str = "") -> dict[int, int]:
         sql = (
-            f"SELECT id, partition_key FROM {WAKEUPS} {self._db.wakeup_index_hint} "
+            f"SELECT id, partition_key, COALESCE(calls_ahead, 0) FROM {WAKEUPS} {self._db.wakeup_index_hint} "
             "WHERE subscriber = %s AND ready_at <= %s "
             f"ORDER BY ready_at {direction}, id {direction} LIMIT {limit:d}"
         )
-        return dict(self._db.execute(sql, [self._name, self._db.timestamp(self._now)]))
+        rows = self._db.execute(sql, [self._name, self._db.timestamp(self._now)])
+        for _, key, ahead in rows:
+            self._calls_ahead[key] = min(ahead, self._calls_ahead.get(key, ahead))
+        return {id: key for id, key, _ in rows}
