@@ -30,7 +30,8 @@ def audit():
     doomed = Delivery.objects.filter(subscriber="doomed")
 
     lost = doubled = disordered = over_limit = probes = past_breaker = 0
-    for name, plan in PLANS.items():
+    lines = {name: plan for plan in PLANS.values() for name in plan.lines}
+    for name, plan in lines.items():
         options, leased = plan.options, _leased(runs[name])
         expected = sorted(n for n in committed if n % plan.every == 0)
         if "dedupe_by" in options:
@@ -62,6 +63,7 @@ def audit():
         "events committed": len(committed),
         "events rolled back": len(journal.published() - committed),
         "deliveries": ordinary().count(),
+        "  to targets": ordinary().exclude(target="").count(),
         "deliveries meant to fail": doomed.count(),
         "atomic effects": sum(map(len, effects.values())),
         "probes of open breakers": probes,
@@ -72,6 +74,7 @@ def audit():
     broken = {
         "lost": lost,
         "phantom": len(set().union((n for _, n in stored), *runs.values()) - committed),
+        "run for the wrong target": sum(run.subscriber not in lines for run in every_run),
         "doubled atomic effects": doubled + sum(count - 1 for count in stored.values()),
         "out of order": disordered + _out_of_sequence(runs["first"], runs["second"]),
         "over a limit": over_limit + _over_the_rate(_leased(runs["rate"]), STARTS_PER_SECOND),

@@ -36,11 +36,16 @@ def _read(name):
     return map(json.loads, path.read_text().splitlines() if path.exists() else [])
 
 
+def line(subscriber, target):
+    """The name under which runs and effects are noted. Each target is audited as a subscriber of its own."""
+    return f"{subscriber} for {target}" if target else subscriber
+
+
 @contextmanager
 def running(events, contexts):
     id, ok = os.urandom(8).hex(), False
     deliveries = [
-        (one.subscriber, event.n, one.attempt, one.tenant, active_tenant.get())
+        (line(one.subscriber, one.target), event.n, one.attempt, one.tenant, active_tenant.get())
         for event, one in zip(events, contexts, strict=True)
     ]
     _append("runs", id, time.monotonic(), deliveries)

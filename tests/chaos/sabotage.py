@@ -1,6 +1,7 @@
 """Ways to break the package on purpose, to show that the run's checks can fail."""
 
 from concurrent.futures import ThreadPoolExecutor
+from itertools import islice
 
 
 def token():
@@ -46,4 +47,12 @@ def tenants():
     Attempt.tenant = property(lambda attempt: first.setdefault("tenant", own(attempt)))
 
 
-WAYS = {way.__name__: way for way in (token, transaction, limits, tenants)}
+def targets():
+    """An expansion writes only its first page."""
+    from django_domain_events.handling.expansion.spool import Spool
+
+    pages = Spool.pages
+    Spool.pages = lambda spool: islice(pages(spool), 1)
+
+
+WAYS = {way.__name__: way for way in (token, transaction, limits, tenants, targets)}

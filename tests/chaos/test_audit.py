@@ -17,7 +17,7 @@ pytestmark = [pytest.mark.faults, pytest.mark.only_on("postgresql")]
 @pytest.mark.parametrize(
     ("sabotage", "broken"),
     [
-        (["transaction"], ["phantom"]),
+        (["transaction", "targets"], ["phantom", "lost"]),
         (["limits", "tenants"], ["out of order", "started while paused", "in the wrong tenant"]),
     ],
 )

@@ -8,6 +8,7 @@ from django.conf import settings
 from django.dispatch import receiver
 
 from django_domain_events import CircuitBreaker, Partition, RetryPolicy, publish, subscribe
+from django_domain_events.handling.expansion import spool
 from django_domain_events.signals import breaker_opened
 from tests.chaos import journal, sabotage, trap
 from tests.chaos.ledger.events import BUSY_TENANT, TENANTS, Doomed, Invoiced, Placed, key_of
@@ -17,6 +18,7 @@ CONCURRENCY, STARTS_PER_SECOND = 2, 5
 PARTITION_STARTS_PER_SECOND = 2
 DOOMED_ATTEMPTS = 2
 BREAKER = CircuitBreaker(failures=2, cooldown=1, max_cooldown=1)
+TARGETS = ("ada", "Ada", "bob")
 #: The quiet tenant's partition of this subscriber is paused until the run's last phase.
 PAUSED = "async"
 
@@ -36,12 +38,24 @@ class Plan:
     def partition(self):
         return self.options.get("partition") or Partition()
 
+    @property
+    def lines(self):
+        return [
+            journal.line(self.name, target) for target in (TARGETS if "targets" in self.options else [""])
+        ]
+
     def takes(self, event):
         return event.n % self.every == 0
 
 
 def _key(event):
     return key_of(event.n)
+
+
+def _targets(event):
+    # Long enough for faults to land inside an expansion.
+    time.sleep(0.005)
+    return [*TARGETS, TARGETS[0]]
 
 
 def _handle_batch(events, contexts):
@@ -65,7 +79,7 @@ def _work(event, context):
     if context.tenant in plan.down_for and journal.moment("recovery") > time.monotonic():
         raise ConnectionError("the partner is down")
     if options.get("atomic"):
-        Effect.objects.create(subscriber=context.subscriber, n=event.n)
+        Effect.objects.create(subscriber=journal.line(context.subscriber, context.target), n=event.n)
     if context.subscriber == "atomic" and PLANS["chained"].takes(event):
         publish(Invoiced(n=event.n))
     # Long enough for faults to land inside a handler, but not while holding SQLite's only write lock.
@@ -96,12 +110,17 @@ _PLANS = [
     Plan("partition_rate", 29, {"partition": Partition(rate=f"{PARTITION_STARTS_PER_SECOND}/second")}),
     Plan("breaker", 11, {"breaker": BREAKER}, down_for=tuple(TENANTS)),
     Plan("partition_breaker", 9, {"partition": Partition(breaker=BREAKER)}, down_for=(BUSY_TENANT,)),
+    Plan("targets_ordered", 16, {"targets": _targets, "ordered_by": _key}),
+    Plan("targets_atomic", 25, {"targets": _targets, "atomic": True}),
 ]
 if settings.WITH_CELERY:
     _PLANS += [
         Plan("celery_atomic", 10, {"runner": "celery", "atomic": True}),
         Plan("celery_ordered", 15, {"runner": "celery", "ordered_by": _key, "concurrency": CONCURRENCY}),
+        Plan("celery_targets", 40, {"runner": "celery", "targets": _targets}),
     ]
+# So that an expansion has several pages, and a fault can come between them.
+spool.PAGE_SIZE = 2
 PLANS = {plan.name: plan for plan in _PLANS}
 
 for plan in _PLANS:
