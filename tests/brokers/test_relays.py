@@ -1,5 +1,6 @@
 """Runs each relay of docs/brokers.md, as the page prints it, against its broker."""
 
+import socket
 from collections import defaultdict
 from contextlib import suppress
 
@@ -10,6 +11,7 @@ from django_domain_events import publish
 from django_domain_events.testing import drain
 from tests.brokers.brokers import JetStream, KafkaTopic, RabbitQueue, RedisStream
 from tests.support.manual import python_block
+from tests.support.servers import HOST
 
 pytestmark = pytest.mark.brokers
 
@@ -82,6 +84,7 @@ def test_a_relay_loses_nothing_and_keeps_each_subjects_order_across_an_outage(pr
     events += publish_steps(range(6, 9))
     broker.server.start()
     project.wait_for(succeeded=len(events), timeout=90)
+    assert manager.stop() == 0
 
     # As a consumer would, keep the first message of each id.
     messages = {message["id"]: message for message in broker.messages()}
@@ -106,13 +109,22 @@ def test_a_relay_gives_up_on_a_lost_confirmation_and_sends_the_same_id_again(bro
     )
 
 
-def test_a_message_that_the_broker_does_not_take_is_sent_again(broker, add_relay):
+def test_a_relay_gives_up_on_a_broker_that_never_greets_it(broker, add_relay):
+    with socket.create_server((HOST, 0)) as silent:
+        add_relay(broker.server.url.replace(f":{broker.server.port}", f":{silent.getsockname()[1]}"))
+        publish_steps([0], orders=1)
+
+        assert drain(raise_errors=False) == {"retrying": 1}
+
+
+def test_a_message_that_the_broker_does_not_take_is_sent_again_before_its_successor(broker, add_relay):
     add_relay()
-    [event] = publish_steps([0], orders=1)
+    events = publish_steps([0], orders=1)
 
     broker.refuse()
     assert drain(raise_errors=False) == {"retrying": 1}
 
     broker.accept()
-    assert drain(advance="10 seconds") == {"succeeded": 1}
-    assert [message["id"] for message in broker.messages()] == ids([event])
+    events += publish_steps([1], orders=1)
+    assert drain(advance="10 seconds") == {"succeeded": 2}
+    assert [message["id"] for message in broker.messages()] == ids(events)

@@ -46,6 +46,7 @@ class MockKafka:
     def _create_cluster(self):
         self._cluster = c_void_p(self._library.rd_kafka_mock_cluster_new(self._client, 1))
         self.url = self._library.rd_kafka_mock_cluster_bootstraps(self._cluster).decode()
+        self.port = int(self.url.rpartition(":")[2])
 
     def _tell_broker(self, command, *arguments):
         function = getattr(self._library, f"rd_kafka_mock_broker_{command}")
