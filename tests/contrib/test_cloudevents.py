@@ -47,9 +47,14 @@ def message(contexts):
     return lambda: json.loads(json.dumps(to_cloudevent(contexts()[-1], source=SOURCE)))
 
 
+def at(moment):
+    # Given a datetime, time-machine would change the process's zone too.
+    return time_machine.travel(moment.timestamp(), tick=False)
+
+
 def test_a_message_has_the_events_facts_and_of_its_metadata_only_the_trace(message):
     metadata = {"traceparent": TRACEPARENT, "tracestate": "a=1,b=2", "baggage": "plan=gold", "user_id": 3}
-    with time_machine.travel(datetime(2026, 3, 1, 12, tzinfo=UTC), tick=False):
+    with at(datetime(2026, 3, 1, 12, tzinfo=UTC)):
         event = publish(
             "shop.paid", {"id": 7}, subject="order:7", tenant="acme", metadata=metadata, correlation_id="c"
         )
@@ -79,7 +84,7 @@ def test_what_an_event_lacks_is_left_out_whatever_its_metadata_says(message):
 
 
 def test_the_time_is_utc_without_use_tz_even_in_the_hour_that_repeats(message, contexts, settings):
-    with time_machine.travel(datetime(2025, 11, 2, 7, 30, tzinfo=UTC), tick=False):
+    with at(datetime(2025, 11, 2, 7, 30, tzinfo=UTC)):
         publish("shop.paid")
         contexts()
         settings.USE_TZ, settings.TIME_ZONE = False, "America/Chicago"
