@@ -63,7 +63,7 @@ class PartitionState(LimitState):
     own_rate = models.CharField(max_length=255, null=True)
     # When the wake-up that ends its present hold is due, so that claims add no second one.
     wake_at = UTCDateTimeField(null=True)
-    # The fingerprint of the declared limits that `wake_at` was computed from.
+    # The fingerprint of the declared limits and the names that `wake_at` was set for.
     limits_source = models.BigIntegerField(null=True)
     changed_at = UTCDateTimeField()
 

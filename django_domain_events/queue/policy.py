@@ -140,9 +140,8 @@ def _gates(subscriber: Subscriber, remote: bool) -> Iterator[Gate]:
     declared = subscriber.partition or Partition()
     has_limits = bool(declared.concurrency or declared.rate or declared.breaker)
     build = lru_cache(partial(_partition_gates, declared, remote))
-    yield PartitionGate(
-        LimitGates(has_limits, build, key_fingerprint(repr((declared.rate, declared.breaker))))
-    )
+    fingerprint = key_fingerprint(repr((declared.rate, declared.breaker, sorted(subscriber.names))))
+    yield PartitionGate(LimitGates(has_limits, build, fingerprint))
     if subscriber.breaker:
         yield BreakerGate()
     if subscriber.sequential:

@@ -87,6 +87,19 @@ def test_limits_hold_across_a_rename(recorded):
         assert tenants([internals.claim("renamed", calls=5), *claim_all()]) == {"globex": 1}
 
 
+def test_a_partition_that_is_held_across_a_rename_wakes_under_the_new_name_too(recorded):
+    limited = Partition(rate="2/minute")
+    recorded(partition=limited)
+    backlog("acme", 3)
+    assert drain() == {"succeeded": 2}
+
+    with override_subscribers():
+        recorded(name="renamed", aliases=["job"], partition=limited)
+        backlog("acme", 1)
+
+        assert drain(advance="90 seconds") == {"succeeded": 2}
+
+
 def test_a_remote_runner_counts_a_partitions_start_when_its_message_arrives(recorded):
     recorded(partition=Partition(rate="2/minute"))
     backlog("acme", 5)

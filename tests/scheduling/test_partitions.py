@@ -2,8 +2,9 @@ from collections import Counter
 
 import pytest
 
-from django_domain_events import publish, publish_group
+from django_domain_events import Partition, publish, publish_group
 from django_domain_events.manager.supervisor.child import SPARE_SLOTS
+from django_domain_events.testing import override_subscribers
 
 
 def backlog(tenant, count, name="job"):
@@ -69,6 +70,20 @@ def test_a_partition_with_nothing_running_starts_beside_calls_that_never_end(
     worker.run(0.6)
 
     assert running(worker) == {noisy: 4, quiet: 1}
+
+
+@pytest.mark.parametrize("partition", [None, Partition(concurrency=1)])
+def test_partitions_take_turns_across_the_names_of_a_renamed_subscriber(subscriber, start_worker, partition):
+    subscriber("job", partition=partition)
+    backlog("before", 20)
+    with override_subscribers():
+        subscriber("renamed", aliases=["job"], partition=partition)
+        backlog("after", 20, "renamed")
+
+        used = run(start_worker(slots=2), 3, {"before": 0.4, "after": 0.4})
+
+    # Each has had a thread for nearly all of that time.
+    assert min(used["before"], used["after"]) > 2
 
 
 def test_partitions_leave_spare_threads_for_other_subscribers(subscriber, start_worker):

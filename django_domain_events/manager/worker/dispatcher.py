@@ -251,9 +251,9 @@ class Dispatcher:
         return self._isolated or (subscriber.name in self.quarantined) == (self._role is Role.QUARANTINE)
 
     def _claim(self, runner: Runner, load: SubscriberLoad, calls: int, is_spare: bool) -> None:
-        name = min(load.due_at, key=load.due_at.__getitem__)
         self._show_busy()
         started = self._clock()
+        name = load.choose_name(started)
         request = ClaimRequest(
             name,
             runner.lease_for(load.policy, may_block_heartbeat=self._isolated),

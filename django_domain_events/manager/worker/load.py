@@ -55,11 +55,25 @@ class SubscriberLoad:
         #: Its time so far, in slots and on the dispatcher's thread, divided by its weight.
         self.charged = 0.0
         self._budget = budget
+        # Its stored names. The one whose claim was longest ago comes first.
+        self._names = list(policy.subscriber.names)
         self._running: dict[Claim, _RunningClaim] = {}
         self._back_off = self._backing_off_until = self._not_before = 0.0
 
     def bytes_to_claim(self) -> int:
         return self._budget.bytes_to_claim(self.policy.subscriber, self.prefetch.most_unacknowledged)
+
+    def choose_name(self, now: float) -> str:
+        """The stored name for its next claim: the one that has been due longest.
+
+        A poll cannot tell for how long partitions have been due. So with partitions, the names take turns.
+        """
+        name = min(self.due_at, key=self.due_at.__getitem__)
+        if self.partitions.is_in_use(now):
+            name = next((each for each in self._names if self.due_at.get(each, math.inf) <= now), name)
+            self._names.remove(name)
+            self._names.append(name)
+        return name
 
     def partition_use(self, now: float, *, is_spare: bool) -> PartitionUse | None:
         """For its next claim. None while it has nothing in partitions."""

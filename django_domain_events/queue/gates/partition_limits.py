@@ -26,7 +26,8 @@ class LimitGates(NamedTuple):
     are_declared: bool
     #: The gates of one partition, given the concurrency and the rate that an operator has set for it.
     build: Callable[[int | None, str | None], Sequence[Gate]]
-    #: Changes with the declared limits that hold a partition until a certain time.
+    #: Changes with the declared limits that hold a partition until a certain time, and with the subscriber's
+    #: names, since each name needs a wake-up of its own.
     fingerprint: int
 
     def of(self, state: PartitionState) -> Sequence[Gate]:
@@ -94,7 +95,8 @@ class PartitionLimits:
             if seconds is None:
                 continue
             opens_at = tx.now + timedelta(seconds=seconds, microseconds=1)
-            if not (usage.state.wake_at and tx.now < as_utc(usage.state.wake_at) <= opens_at + _SAME_MOMENT):
+            wake_at = usage.state.wake_at if usage.state.limits_source == self._gates.fingerprint else None
+            if not (wake_at and tx.now < as_utc(wake_at) <= opens_at + _SAME_MOMENT):
                 usage.set_usage(wake_at=opens_at, limits_source=self._gates.fingerprint)
                 wakeups += [Wakeup(name, key, opens_at) for name in tx.names]
         tx.db.add_wakeups(wakeups)
