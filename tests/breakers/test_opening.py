@@ -135,6 +135,18 @@ def test_one_partitions_failures_do_not_open_the_subscribers_while_another_has_w
     assert changes == [("opened", "all")]
 
 
+@pytest.mark.parametrize(("rate", "opens"), [("4/minute", False), ("4/day", True)])
+def test_a_partition_has_work_if_its_rate_lets_it_go_on_within_the_cooldown(partner, changes, rate, opens):
+    partner.subscribe(partition=Partition(rate=rate), breaker=CircuitBreaker(3, "30 minutes"))
+    partner.error = lambda _, context: context.tenant == "acme" and ConnectionError()
+    backlog(5, "globex")
+    assert run() == {"succeeded": 4}
+
+    backlog(3, "acme")
+
+    assert (run(), bool(changes)) == ({"retrying": 3}, opens)
+
+
 def test_the_only_partition_with_work_opens_the_subscribers(partner, changes):
     partner.subscribe()
     backlog(4, "acme")

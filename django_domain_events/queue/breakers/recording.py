@@ -2,10 +2,12 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from datetime import timedelta
 from functools import partial
 from typing import NamedTuple
 
 from django_domain_events.backends.base import Backend
+from django_domain_events.backends.partitions import with_due_rows
 from django_domain_events.backends.rows import Wakeup
 from django_domain_events.declarations.subscribers.breakers import CircuitBreaker
 from django_domain_events.models.bookkeeping import LimitState
@@ -16,11 +18,12 @@ from django_domain_events.queue.breakers.counting import Ending, count, hold
 from django_domain_events.queue.breakers.declared import DeclaredBreakers
 from django_domain_events.queue.breakers.state import BreakerState, describe_breaker, seconds_held
 from django_domain_events.queue.locks import SubscriberLock, read_states
+from django_domain_events.queue.partitions import holds
 from django_domain_events.queue.partitions.states import PartitionUsage, load_states, save_states
 from django_domain_events.queue.usage import Usage
 from django_domain_events.timezones import as_utc
 
-_MOST_ROWS_SEARCHED = 1000
+_MOST_ROWS_SEARCHED, _MOST_WAKEUPS_SEARCHED = 1000, 100
 
 
 class Recorded(NamedTuple):
@@ -55,7 +58,7 @@ def record(lock: SubscriberLock, declared: DeclaredBreakers, endings: Sequence[E
     apply = partial(_apply, recorded, declared.names[0])
     unpartitioned = [each for each in endings if each.partition_key == SHARED_PARTITION]
     hold(lock, max((each.hold_seconds for each in unpartitioned), default=0))
-    apply(None, lock, declared.own, endings, partial(_concerns_all_partitions, lock))
+    apply(None, lock, declared.own, endings, partial(_concerns_all_partitions, lock, declared))
     lock.save_usage()
 
     by_key: defaultdict[int, list[Ending]] = defaultdict(list)
@@ -99,7 +102,7 @@ def _apply(
         recorded.stopped.append(key)
 
 
-def _concerns_all_partitions(lock: SubscriberLock, failed_in: set[int]) -> bool:
+def _concerns_all_partitions(lock: SubscriberLock, declared: DeclaredBreakers, failed_in: set[int]) -> bool:
     """One partition's failures must not stop the others, if those have work that may succeed."""
     if len(failed_in) > 1:
         return True
@@ -115,4 +118,17 @@ def _concerns_all_partitions(lock: SubscriberLock, failed_in: set[int]) -> bool:
             is_work = status == Status.RUNNING or as_utc(due_at) <= lock.now
             if is_work and (own_key or SHARED_PARTITION) != key:
                 return False
-    return True
+    return not (declared.own and _another_waits_for_its_rate(lock, key, declared.own.cooldown))
+
+
+def _another_waits_for_its_rate(lock: SubscriberLock, key: int, seconds: float) -> bool:
+    """Such a partition has no turn, although it has due deliveries and may start one within `seconds`."""
+    db, until = lock.db, lock.now + timedelta(seconds=seconds)
+    wakeups = PartitionWakeup.objects.using(db.alias).filter(ready_at__lte=until).exclude(partition_key=key)
+    for name in lock.names:
+        first = wakeups.filter(subscriber=name).order_by("ready_at", "id")[:_MOST_WAKEUPS_SEARCHED]
+        keys = with_due_rows(db, name, list(set(first.values_list("partition_key", flat=True))), lock.now)
+        states = holds.current_states(db, [lock.names]).filter(partition_key__in=keys, wake_at__lte=until)
+        if states.exclude(holds.held(lock.now)).exists():
+            return True
+    return False
