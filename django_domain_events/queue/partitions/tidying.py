@@ -67,10 +67,9 @@ def wake_stranded(db: Backend, names: Sequence[str], name: str, now: datetime) -
     waiting = holds.current_states(db, [names]).filter(holds.PAUSED | Q(wake_at__gt=now - _GRACE))
     keys = partition_keys(db, name, _PAGE)
     while keys:
-        known = set[int]()
+        stranded = with_due_rows(db, name, keys, now - _GRACE)
         for rows in (turns, waiting):
-            known.update(rows.filter(partition_key__in=keys).values_list("partition_key", flat=True))
-        stranded = with_due_rows(db, name, [key for key in keys if key not in known], now - _GRACE)
+            stranded -= set(rows.filter(partition_key__in=stranded).values_list("partition_key", flat=True))
         # A wake-up too many is harmless, so this needs no lock.
         db.add_wakeups(Wakeup(name, key, now) for key in stranded)
         yield len(stranded)
