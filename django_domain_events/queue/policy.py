@@ -150,7 +150,7 @@ def _gates(subscriber: Subscriber, remote: bool) -> Iterator[Gate]:
     declared = subscriber.partition or Partition()
     has_limits = bool(declared.concurrency or declared.rate or declared.breaker)
     build = lru_cache(partial(_partition_gates, declared, remote))
-    fingerprint = key_fingerprint(repr((declared.rate, declared.breaker)))
+    fingerprint = key_fingerprint(repr((declared.rate, declared.breaker, sorted(subscriber.names))))
     unlimited = _partition_gates(Partition(), remote, None, None)
     yield PartitionGate(LimitGates(has_limits, build, fingerprint, unlimited))
     if subscriber.breaker:
