@@ -224,8 +224,8 @@ class Backend(ABC):
         rows = [(name, key, self.timestamp(at), ahead) for name, key, at, ahead in dict.fromkeys(wakeups)]
         if rows:
             # A data migration may publish before the last column exists.
-            used = slice(None if any(row[-1] for row in rows) else -1)
-            self.insert_rows(WAKEUPS, Wakeup._fields[used], [row[used] for row in rows])
+            count = len(Wakeup._fields) - (not any(row[-1] for row in rows))
+            self.insert_rows(WAKEUPS, Wakeup._fields[:count], [row[:count] for row in rows])
 
     def insert_rows(self, table: str, columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
         marks = f"({', '.join(['%s'] * len(columns))})"
