@@ -39,8 +39,7 @@ def test_an_endpoint_is_added_and_changed(admin_client, receiver):
 @pytest.mark.parametrize(
     ("fields", "problem"),
     [
-        ({"url": "https://10.0.0.5/"}, "only to public addresses"),
-        ({"url": "ftp://127.0.0.1/"}, "must start with"),
+        ({"url": "no URL"}, "must start with"),
         ({"events": "ordr.*"}, "No exposed event matches"),
         ({"events": " "}, "required"),
         ({"tenant": "a\0"}, "Null characters"),
@@ -50,6 +49,14 @@ def test_the_form_names_what_it_refuses(admin_client, receiver, fields, problem)
     page = admin_client.post(f"{LIST}add/", {"url": receiver.url, "events": "*", **fields})
 
     assert problem in page.text
+    assert not Endpoint.objects.exists()
+
+
+def test_the_form_refuses_an_address_that_is_not_public(admin_client, receiver, settings):
+    settings.DOMAIN_EVENTS = {"WEBHOOKS": {"ALLOW_HTTP": True}}
+    page = admin_client.post(f"{LIST}add/", {"url": receiver.url, "events": "*"})
+
+    assert "only to public addresses" in page.text
     assert not Endpoint.objects.exists()
 
 

@@ -183,6 +183,6 @@ def test_a_mistake_in_expose_is_refused(event, options, problem):
 
 
 @pytest.mark.parametrize("events", ["order.*", [], None, [""], [1], ["a\0"], {"a": 1}])
-def test_events_must_be_a_list_of_patterns(events):
+def test_events_must_be_a_list_of_patterns(receiver, events):
     with pytest.raises(ValidationError, match="events must be a list"):
-        Endpoint.objects.create(url="http://127.0.0.1/", events=events)
+        Endpoint.objects.create(url=receiver.url, events=events)
