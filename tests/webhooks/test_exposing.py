@@ -42,6 +42,15 @@ def test_name_and_payload_default_to_the_events_own(receiver, endpoint):
     assert [(one.json["type"], one.json["data"]) for one in receiver.got] == [("order.paid", {"id": 1})]
 
 
+def test_eager_mode_sends_at_the_commit(receiver, endpoint, settings, django_capture_on_commit_callbacks):
+    settings.DOMAIN_EVENTS = {**settings.DOMAIN_EVENTS, "EAGER": True}
+    with django_capture_on_commit_callbacks(execute=True):
+        publish("order.paid")
+        assert receiver.got == []
+
+    assert endpoint.requests.get().status == 200
+
+
 def test_only_what_is_exposed_leaves(receiver, make_endpoint):
     class Parent(DomainEvent, name="parent"): ...
 

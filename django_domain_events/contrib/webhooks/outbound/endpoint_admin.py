@@ -1,5 +1,6 @@
 """The endpoints in the admin. While a tenant is current, it reaches only that tenant's."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from django.contrib import admin, messages
@@ -116,7 +117,7 @@ class EndpointAdmin(_ModelAdmin):
         own += [self._path(name, self._action_view, action=action) for name, action in ACTIONS.items()]
         return [*own, *super().get_urls()]
 
-    def _path(self, name: str, view: Any, **arguments: Any) -> URLPattern:
+    def _path(self, name: str, view: Callable[..., HttpResponse], **arguments: Any) -> URLPattern:
         view = self.admin_site.admin_view(view)
         # Under ATOMIC_REQUESTS, a test would hold a transaction open while it waits for a stranger's server.
         for alias in connections:

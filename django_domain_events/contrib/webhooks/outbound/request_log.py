@@ -81,12 +81,8 @@ def log(requests: Sequence[Request]) -> None:
     with transaction.atomic(alias):
         erased = _lock_events(alias, {request.event_uuid for request in requests})
         rows.bulk_create([request for request in requests if request.event_uuid not in erased])
-    if len(_logged) > _MOST_COUNTED:
-        _logged.clear()
-    for endpoint_id in (request.endpoint_id for request in requests):
-        if _logged[endpoint_id] % _TRIM_EVERY == 0:
-            _trim(rows.filter(endpoint_id=endpoint_id))
-        _logged[endpoint_id] += 1
+    if due := _due_for_trimming(requests):
+        _trim(rows.filter(endpoint_id__in=due))
 
 
 def _lock_events(alias: str, uuids: set[UUID]) -> set[UUID]:
@@ -97,9 +93,24 @@ def _lock_events(alias: str, uuids: set[UUID]) -> set[UUID]:
     return {uuid for uuid, erased_at in events.order_by("pk").values_list("uuid", "erased_at") if erased_at}
 
 
-def _trim(own: models.QuerySet[Request]) -> None:
-    for newest_surplus in own.values_list("id", flat=True)[KEPT : KEPT + 1]:
-        own.filter(id__lte=newest_surplus).delete()
+def _due_for_trimming(requests: Sequence[Request]) -> set[UUID]:
+    """A process trims at its first request too, since it may not live to make many."""
+    if len(_logged) > _MOST_COUNTED:
+        _logged.clear()
+    due = set()
+    for endpoint_id in (request.endpoint_id for request in requests):
+        if _logged[endpoint_id] % _TRIM_EVERY == 0:
+            due.add(endpoint_id)
+        _logged[endpoint_id] += 1
+    return due
+
+
+def _trim(rows: models.QuerySet[Request]) -> None:
+    counts = rows.order_by().values_list("endpoint_id").annotate(count=models.Count("id"))
+    for endpoint_id, _count in counts.filter(count__gt=KEPT):
+        own = rows.filter(endpoint_id=endpoint_id)
+        for newest_surplus in own.values_list("id", flat=True)[KEPT : KEPT + 1]:
+            own.filter(id__lte=newest_surplus).delete()
 
 
 @receiver(events_removed)

@@ -147,14 +147,12 @@ def _raise_unless_succeeded(result: Result) -> None:
 
 class _Record(NamedTuple):
     request: Request
-    change_endpoint: Callable[[], object] | None
+    change: health.Change | None
 
 
 def _record(records: Sequence[_Record]) -> None:
     try:
-        for record in records:
-            if record.change_endpoint:
-                record.change_endpoint()
+        health.store((record.request.endpoint_id, record.change) for record in records)
         log([record.request for record in records])
     except DatabaseFault:
         # The requests were made. Failing their deliveries would only make them again.
