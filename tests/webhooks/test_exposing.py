@@ -30,7 +30,7 @@ def test_a_request_is_signed_and_holds_the_payload_alone(receiver, make_endpoint
 
     [request] = receiver.got
     body = Webhook(endpoint.secret).verify(request.body, request.headers)
-    assert datetime.fromisoformat(body.pop("timestamp")) == event.published_at
+    assert datetime.fromisoformat(body.pop("timestamp")) == event.published_at.astimezone()
     assert body == {"type": "invoice.paid", "data": {"total": "9.50"}}
     assert "private" not in str(request.headers)
 

@@ -1,10 +1,9 @@
 """Retries, holds, disabling and recovery."""
 
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 
 import pytest
 import time_machine
-from django.utils import timezone
 from standardwebhooks import Webhook, WebhookVerificationError
 
 from django_domain_events import DomainEventsError, InvalidDuration, publish
@@ -22,7 +21,7 @@ def deliveries():
 
 
 def days_later(days):
-    return time_machine.travel(timezone.now() + timedelta(days=days))
+    return time_machine.travel(datetime.now(UTC) + timedelta(days=days))
 
 
 @pytest.mark.parametrize("status", [302, 400, 429, 500])

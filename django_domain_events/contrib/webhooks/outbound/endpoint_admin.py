@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+import django
 from django.contrib import admin, messages
 from django.core.exceptions import PermissionDenied
 from django.db import connections, transaction
@@ -162,6 +163,7 @@ class EndpointAdmin(_ModelAdmin):
     ) -> HttpResponse:
         request.current_app = self.admin_site.name
         shared = {"opts": self.opts, "media": self.media, "original": endpoint, "subtitle": str(endpoint)}
+        shared["breadcrumbs_are_a_list"] = django.VERSION >= (6, 1)
         context = {**self.admin_site.each_context(request), **shared, **context}
         return _under_current_tenant(TemplateResponse(request, f"{_TEMPLATES}/{template}", context))
 
