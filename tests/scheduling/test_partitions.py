@@ -86,6 +86,20 @@ def test_partitions_take_turns_across_the_names_of_a_renamed_subscriber(subscrib
     assert min(used["before"], used["after"]) > 2
 
 
+def test_idle_partitions_get_their_spare_async_slots_in_one_claim(subscriber, start_worker):
+    subscriber("job")
+    backlog("noisy", 20)
+    worker = start_worker(slots=10, concurrent=True)
+    worker.run(2)
+    for tenant in "abc":
+        backlog(tenant, 5)
+
+    worker.run(1)
+
+    assert running(worker) == {"noisy": 10, "a": 1, "b": 1, "c": 1}
+    assert len({id(slot.claim) for slot in worker.runner.slots[10:]}) == 1
+
+
 def test_partitions_leave_spare_threads_for_other_subscribers(subscriber, start_worker):
     subscriber("job")
     subscriber("other")

@@ -50,6 +50,9 @@ class FairScheduler:
         chosen = self._choose(ready, now)
         if not self.runner.concurrent:
             return Turn(chosen, chosen.prefetch.calls_per_claim, is_spare)
+        if is_spare and chosen.slots:
+            # Each goes to another idle partition. With one to a claim, a hundred would need a hundred claims.
+            return Turn(chosen, max(1, min(self._room(busy, now), self._spares_for_partitions(busy))), True)
         return Turn(chosen, math.ceil(free * chosen.weight / sum(load.weight for load in ready)), is_spare)
 
     def _entitled_to_a_spare(
@@ -59,10 +62,7 @@ class FairScheduler:
 
         New work gets one spare slot even then, since it is usually a single event that someone waits for.
         """
-        room = self.runner.capacity - sum(load.quick_slots(now) for load in busy)
-        # One subscriber's partitions must not take the spare slots that other subscribers may need.
-        reserved = min(len(self.loads) - len(busy), (self._most_slots - self.runner.capacity) // 2)
-        partitions_may = sum(load.slots for load in busy) < self._most_slots - reserved
+        room, partitions_may = self._room(busy, now), self._spares_for_partitions(busy) > 0
 
         def is_entitled(load: SubscriberLoad) -> bool:
             if load.slots and not (partitions_may and load.partitions.is_in_use(now)):
@@ -71,6 +71,15 @@ class FairScheduler:
             return room > 0 or (room == 0 and is_new_work)
 
         return [load for load in ready if is_entitled(load)]
+
+    def _room(self, busy: list[SubscriberLoad], now: float) -> int:
+        """How much of the runner's capacity is not about to be free."""
+        return self.runner.capacity - sum(load.quick_slots(now) for load in busy)
+
+    def _spares_for_partitions(self, busy: list[SubscriberLoad]) -> int:
+        """One subscriber's partitions must not take the spare slots that other subscribers may need."""
+        reserved = min(len(self.loads) - len(busy), (self._most_slots - self.runner.capacity) // 2)
+        return self._most_slots - reserved - sum(load.slots for load in busy)
 
     def _choose(self, ready: list[SubscriberLoad], now: float) -> SubscriberLoad:
         for load in ready:

@@ -153,6 +153,8 @@ class _PartitionsClaim(_LimitedClaim):
             keys = [each.key for each in contenders[:_SPARE_PARTITIONS]]
             return Shares(dict.fromkeys(keys, 1), len(keys))
         if self._tx.request.concurrent:
+            if self._use.only_idle:
+                contenders = [each._replace(allowed=1) for each in contenders]
             return share_slots(contenders, calls)
         return share_thread(contenders, calls, may_mix=self._use.may_mix)
 
