@@ -18,7 +18,7 @@ SHOP := $(VENV)/installed $(call driver,$(or $(value DATABASE_URL),$(env_file_sc
 # The tests start hundreds of processes, and each would compile the package again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: help demo serve test faults chaos runners brokers ecosystem browser packaging matrix bench neighbours tenants lint
+.PHONY: help demo serve test faults chaos runners brokers ecosystem browser packaging matrix bench neighbours tenants webhooks lint
 .NOTPARALLEL:
 
 help:
@@ -36,6 +36,7 @@ help:
 	@echo "make bench    measure the package beside its peers, and update docs/performance.md"
 	@echo "make neighbours  measure healthy subscribers beside troublemakers, and update docs/guarantees.md"
 	@echo "make tenants  measure tenants, partitions and breakers, and update docs/performance.md"
+	@echo "make webhooks  measure targets and webhooks, and update docs/performance.md"
 	@echo "make lint     check style, types, layers and migrations"
 
 demo: $(SHOP)
@@ -85,6 +86,9 @@ neighbours:
 
 tenants:
 	$(PYTHON) -m benchmarks.tenants $(TENANTS_ARGS)
+
+webhooks:
+	$(PYTHON) -m benchmarks.webhooks $(WEBHOOKS_ARGS)
 
 lint: $(TEST_TOOLS) $(VENV)/installed-lint $(VENV)/installed-docs
 	$(BIN)/ruff check

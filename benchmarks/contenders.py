@@ -19,7 +19,7 @@ class Package:
     commit: str | None = None
 
 
-OURS = Package("ours", "ours", ("mysqlclient", "celery[redis]"), (20_000, 20_000), ALL_DATABASES)
+OURS = Package("ours", "ours", ("mysqlclient", "celery[redis]", "aiohttp"), (20_000, 20_000), ALL_DATABASES)
 PEERS = (
     Package("pgqueuer", "pgqueuer", ("pgqueuer[asyncpg]", "uvloop"), (2000, 10_000), has_bulk=True),
     Package("procrastinate", "procrastinate", ("procrastinate[django]",), (200, 400), has_bulk=True),

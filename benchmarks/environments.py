@@ -18,7 +18,7 @@ FOLDER = CHECKOUT / ".venv-bench"
 # The oldest that every peer supports.
 _PYTHON = "3.12"
 _SHARED = ("django", "django-environ", "psycopg[binary,pool]")
-_REPORTED = {"django", "psycopg", "asyncpg", "uvloop", "django-transactional-events"}
+_REPORTED = {"django", "psycopg", "asyncpg", "uvloop", "aiohttp", "django-transactional-events"}
 
 
 class SetupFailed(Exception):

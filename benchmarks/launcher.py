@@ -41,6 +41,7 @@ class TrialLauncher(ExitStack):
             self._redis = self.enter_context(Redis(durable=False))
         has_rows = any(name in spec for name in _SIZES)
         shape = {name: spec[name] for name in _SHAPING if name in spec and has_rows}
+        shape["adapter"] = spec.get("adapter", contender.package.adapter)
         # Only pgqueuer's tuning changes its tables, so only it needs a second prepared database.
         shape["tuned"] = contender.tuned and contender.package.name == "pgqueuer"
         key = (database, contender.package, json.dumps(shape))

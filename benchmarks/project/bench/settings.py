@@ -6,6 +6,7 @@ from bench.spec import current
 _spec = current()
 _APPS = {
     "ours": ["django_domain_events"],
+    "webhooks": ["django_domain_events", "django_domain_events.contrib.webhooks"],
     "procrastinate": ["procrastinate.contrib.django"],
     "tasks_db": ["django_tasks_db"],
     "ox": ["django_ox"],
@@ -33,6 +34,10 @@ if _spec.incident:
     _timeout = max(one.options.get("timeout", 0) for one in INCIDENTS[_spec.incident].subscribers)
     if _timeout > 60:
         DOMAIN_EVENTS = {"MAX_TIMEOUT": _timeout}
+
+if _spec.adapter == "webhooks":
+    DOMAIN_EVENTS = {"WEBHOOKS": {"ALLOWED_NETWORKS": ["127.0.0.1"], "ALLOW_HTTP": True}}
+    ROOT_URLCONF = "bench.trials.inbound"
 
 if _spec.adapter in _TASK_BACKENDS:
     TASKS = {"default": {"BACKEND": _TASK_BACKENDS[_spec.adapter]}}

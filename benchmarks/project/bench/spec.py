@@ -52,6 +52,14 @@ class Spec:
     # For the publishers trial: each also updates one shared row, to show that lock waits are noticed.
     shares_a_row: bool = False
 
+    # How many targets each event has.
+    targets: int = 0
+    # For the requests trial: how many endpoints share the jobs. For the healthy trial: how many hang, and
+    # how many refuse.
+    endpoints: int = 0
+    # Whether every endpoint gets every event. Otherwise each event is for one.
+    shared_events: bool = False
+
 
 def current():
     return Spec(**json.loads(os.environ[VARIABLE]))

@@ -32,11 +32,18 @@ def _handler():
         for event in batch:
             handle(event.number)
 
+    def one_target(event, context):
+        handle(int(context.target))
+
+    if spec.targets:
+        return one_target
     return many if spec.options.get("batch") else one_async if spec.async_handler else one
 
 
 def _options():
     options = dict(spec.options)
+    if spec.targets:
+        options["targets"] = lambda event: range(spec.targets)
     if spec.breaker is not None:
         options["breaker"] = events.CircuitBreaker(**spec.breaker)
     if spec.partition_breaker is not None:
