@@ -12,7 +12,7 @@ env_file_scheme := $(shell sed -n 's/^[^$(hash)]*DATABASE_URL=[^a-z]*\([a-z]*\).
 
 TEST_TOOLS := $(VENV)/installed-test $(call driver,$(value DATABASE_URL))
 on_celery := $(or $(value CELERY_BROKER_URL),$(shell grep -s '^[^$(hash)]*CELERY_BROKER_URL=.' .env))
-SHOP := $(VENV)/installed $(call driver,$(or $(value DATABASE_URL),$(env_file_scheme))) \
+SHOP := $(VENV)/installed-webhooks $(call driver,$(or $(value DATABASE_URL),$(env_file_scheme))) \
         $(if $(on_celery),$(VENV)/installed-test)
 
 # The tests start hundreds of processes, and each would compile the package again.
@@ -104,10 +104,6 @@ $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: make PYTHON=python3.12 ...")'
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/installed: pyproject.toml | $(BIN)/pip
-	$(INSTALL) --editable .
-	@touch $@
-
 $(VENV)/installed-%: pyproject.toml | $(BIN)/pip
 	$(INSTALL) --editable ".[$*]"
-	@touch $@ $(VENV)/installed
+	@touch $@

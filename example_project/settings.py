@@ -30,8 +30,11 @@ INSTALLED_APPS = [
     "django.contrib.sessions",
     "django.contrib.staticfiles",
     "django_domain_events",
+    "django_domain_events.contrib.webhooks",
     "example_project.catalogue",
     "example_project.orders",
+    "example_project.payments",
+    "example_project.integrations",
     "example_project.inventory",
     "example_project.shipping",
     "example_project.notifications",
@@ -79,7 +82,11 @@ if database["ENGINE"] == "django.db.backends.sqlite3":
     }
 DATABASES = {"default": database}
 
-DOMAIN_EVENTS = {"STRICT_NAMES": True}
+DOMAIN_EVENTS = {
+    "STRICT_NAMES": True,
+    # Only for the accountant's stand-in. Without this, webhooks go to public https addresses alone.
+    "WEBHOOKS": {"ALLOWED_NETWORKS": ["127.0.0.1"], "ALLOW_HTTP": True},
+}
 
 if CELERY_BROKER_URL := env.str("CELERY_BROKER_URL", default=""):
     # A project that always has Celery imports its app in __init__.py instead.
@@ -106,3 +113,4 @@ DEFAULT_FROM_EMAIL = "shop@example.com"
 STAFF_EMAIL = "staff@example.com"
 
 PARTNER_URL = env.str("PARTNER_URL", default="http://127.0.0.1:8001")
+STRIPE_WEBHOOK_SECRET = env.str("STRIPE_WEBHOOK_SECRET", default="whsec_insecure-example-shop")

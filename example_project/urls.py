@@ -1,9 +1,12 @@
+from django.conf import settings
 from django.contrib import admin
 from django.urls import path
 
+from django_domain_events.contrib.webhooks import inbound
 from example_project.analytics.views import back_office
 from example_project.catalogue.views import product_list
-from example_project.orders.views import checkout_page, order_page, pay_order
+from example_project.orders.views import checkout_page, order_page
+from example_project.payments.stand_in import payment_page
 from example_project.search.views import search
 
 urlpatterns = [
@@ -11,7 +14,12 @@ urlpatterns = [
     path("search/", search, name="search"),
     path("checkout/", checkout_page, name="checkout"),
     path("orders/<uuid:token>/", order_page, name="order"),
-    path("orders/<uuid:token>/pay/", pay_order, name="pay"),
+    path("stand-in/pay/<uuid:token>/", payment_page, name="pay"),
+    path(
+        "hooks/stripe/",
+        inbound.Stripe.as_view(secrets=[settings.STRIPE_WEBHOOK_SECRET]),
+        name="stripe-webhook",
+    ),
     path("back-office/", back_office, name="back-office"),
     path("admin/", admin.site.urls),
 ]

@@ -1,11 +1,10 @@
 from django.contrib import messages
 from django.shortcuts import get_object_or_404, redirect, render
-from django.views.decorators.http import require_POST
 
 from django_domain_events.models import Delivery, Event
 from example_project.orders.forms import BasketForm, CheckoutForm
 from example_project.orders.models import Order
-from example_project.orders.services import PaymentDeclined, checkout, mark_paid
+from example_project.orders.services import PaymentDeclined, checkout
 
 
 def checkout_page(request):
@@ -34,11 +33,3 @@ def order_page(request, token):
         "deliveries": deliveries.order_by("event__published_at", "subscriber"),
     }
     return render(request, "order.html", context)
-
-
-@require_POST
-def pay_order(request, token):
-    order = get_object_or_404(Order, token=token)
-    if mark_paid(order):
-        messages.success(request, "Thank you. The payment reminder is cancelled.")
-    return redirect(order)

@@ -7,7 +7,7 @@ import socket
 import subprocess
 import sys
 import time
-from urllib.parse import urlencode
+from urllib.parse import urlencode, urljoin
 from urllib.request import HTTPCookieProcessor, ProxyHandler, build_opener
 
 import pytest
@@ -32,7 +32,10 @@ class Browser:
 
     def submit(self, url, **fields):
         token = re.search(r'name="csrfmiddlewaretoken" value="(\w+)"', self.open(url))[1]
-        return self.open(self.url, urlencode({"csrfmiddlewaretoken": token, **fields}).encode())
+        action = re.search(r'<form (?=[^>]*method="post")(?:[^>]*action="(.*?)")?', self.page)[1]
+        return self.open(
+            urljoin(self.url, action), urlencode({"csrfmiddlewaretoken": token, **fields}).encode()
+        )
 
     def reload_until(self, text):
         deadline = time.monotonic() + 30
@@ -54,17 +57,21 @@ def test_the_demo_can_be_run_twice():
 
         assert demo.returncode == 0, demo.stdout + demo.stderr
         assert "Rolled back: 0 events stored" in demo.stdout
-        first_round, after_retry, outage = re.split("retry what failed|partner goes down", demo.stdout)
+        first_round, after_retry, outage, payment = re.split(
+            "retry what failed|partner goes down|webhook comes in", demo.stdout
+        )
         assert len(re.findall(r"inventory\.reduce_stock +succeeded", first_round)) == 2
         assert re.search(r"shipping\.book_shipment +succeeded on attempt 2", first_round)
         assert re.search(r"shipping\.book_shipment +failed", first_round)
         assert re.search(r"shipping\.book_shipment +succeeded", after_retry)
         assert re.search(r"(?s)book_shipment has opened.*book_shipment has closed", demo.stdout + demo.stderr)
         assert len(re.findall(r"shipping\.book_shipment +succeeded", outage)) == 6
+        assert "Payment events stored: 1." in payment
+        assert payment.count('"status":"paid"') == 1
         assert "make serve" in demo.stdout.splitlines()[-1]
 
 
-def test_serve_delivers_a_checkout_and_stops_on_ctrl_c():
+def test_serve_delivers_a_checkout_and_its_payment_and_stops_on_ctrl_c():
     command = [*MANAGE, "serve", "--port=0"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, start_new_session=True) as serve:
         try:
@@ -73,6 +80,10 @@ def test_serve_delivers_a_checkout_and_stops_on_ctrl_c():
 
             browser.submit(f"{shop}checkout/?quantity-mug=1", email="ada@example.com", address="12 Mill Lane")
             browser.reload_until("Tracking number")
+            browser.reload_until("to one endpoint")
+
+            browser.submit(browser.url)
+            browser.reload_until("Order 1 is paid")
 
             browser.submit(f"{shop}back-office/", username="admin", password=password)
             browser.reload_until("Thank you for order 1")

@@ -69,12 +69,12 @@ def test_an_empty_basket_orders_nothing(client, mug):
     assert "Choose at least one product" in response.text
 
 
-def test_paying_twice_publishes_once(client, order_mugs):
+def test_paying_twice_publishes_once(order_mugs):
     order = order_mugs()
 
     with capture_events() as events:
-        client.post(f"/orders/{order.token}/pay/")
-        client.post(f"/orders/{order.token}/pay/")
+        mark_paid(order)
+        mark_paid(order)
 
     assert len(events) == 1
 

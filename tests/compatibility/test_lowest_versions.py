@@ -3,7 +3,7 @@ import tomllib
 
 from tests.support.project import ROOT
 
-EXTRAS_FOR_USERS = ("celery", "opentelemetry", "postgresql", "prometheus")
+EXTRAS_FOR_USERS = ("celery", "opentelemetry", "postgresql", "prometheus", "webhooks")
 
 
 def test_tox_runs_the_lowest_version_that_each_requirement_admits():

@@ -1,4 +1,4 @@
-"""A resolver, a connector and a receiver. The extra is imported late, since `make test` lacks it."""
+"""A resolver, a connector and a receiver. The extra is imported late, so collecting needs none."""
 
 import asyncio
 import errno

@@ -12,10 +12,13 @@ from django.utils import timezone
 from django_domain_events import event_metadata, operations
 from django_domain_events.models import Delivery, Event
 from example_project.catalogue.models import Product
+from example_project.integrations.stand_in import running_accountant
 from example_project.launcher.manager_process import running_manager
 from example_project.launcher.sample_data import load_sample_data
+from example_project.launcher.web_server import running_shop
 from example_project.orders.models import Order
 from example_project.orders.services import PaymentDeclined, checkout, mark_paid, mark_shipped
+from example_project.payments.stand_in import send_webhook
 from example_project.shipping.stand_in import outage
 
 TIMEOUT_SECONDS = 25
@@ -42,7 +45,7 @@ class Command(BaseCommand):
         self.heading("3. Start `manage.py run_event_manager`. The shipping partner is flaky on purpose")
         try:
             with running_manager() as manager:
-                self.wait_until_finished(manager)
+                self.wait_until_finished(manager, self.deliveries)
                 self.heading("4. What became of each delivery")
                 self.show(self.deliveries)
 
@@ -52,6 +55,9 @@ class Command(BaseCommand):
                 self.heading("6. The shipping partner goes down, and six orders come in")
                 with event_metadata(demo=run):
                     self.sit_out_an_outage(manager)
+
+                self.heading(f"7. Order {undeliverable.pk} is paid: a webhook comes in, and one goes out")
+                self.pay_by_webhook(undeliverable, manager)
         except KeyboardInterrupt:
             raise CommandError("Interrupted.", returncode=130) from None
 
@@ -63,7 +69,7 @@ class Command(BaseCommand):
         order = self.place("ada@example.com", "12 Mill Lane, Leeds", beans=2, mug=1)
         mark_paid(order)
         mark_shipped(order)
-        self.say(f"{order} is paid, which cancels its payment reminder, and shipped.")
+        self.say(f"{order} is marked as paid, which cancels its payment reminder, and as shipped.")
 
         stored = self.events.count()
         try:
@@ -86,27 +92,47 @@ class Command(BaseCommand):
         failed = list(self.deliveries.filter(status="failed").values_list("pk", flat=True))
         retried = Delivery.objects.filter(pk__in=failed)
         operations.retry(retried)
-        self.wait_until_finished(manager)
+        self.wait_until_finished(manager, self.deliveries)
         self.show(retried)
 
     def sit_out_an_outage(self, manager):
+        def place_three():
+            for _ in range(3):
+                self.place("dan@example.com", "8 Canal Street, Leeds", filters=1)
+
+        bookings = self.deliveries.filter(event__published_at__gte=timezone.now(), subscriber=BOOKING)
         outage.set()
-        orders = [self.place("dan@example.com", "8 Canal Street, Leeds", filters=1) for _ in range(6)]
-        events = [event for order in orders for event in Event.objects.about(order)]
-        bookings = self.deliveries.filter(event__in=events, subscriber=BOOKING)
+        place_three()
         self.wait_until(is_breaker_open, manager, bookings)
+        place_three()
         untried = bookings.filter(attempts=0).count()
         self.say(f"The breaker of {BOOKING} is open. {untried} orders wait without calling the partner.")
 
         outage.clear()
         self.say("The partner is back. One order is tried, and its success closes the breaker.")
-        self.wait_until_finished(manager)
+        self.wait_until_finished(manager, self.deliveries)
         self.show(bookings)
 
-    def wait_until_finished(self, manager):
-        """Wait for everything but tomorrow's payment reminders."""
+    def pay_by_webhook(self, order, manager):
+        # Metadata does not cross the provider's request, so these events are found by their time.
+        events = Event.objects.filter(published_at__gte=timezone.now())
+        deliveries = Delivery.objects.filter(event__in=events)
+        with running_shop() as port, running_accountant() as received:
+            self.say("The payment provider sends its signed webhook twice, as a real one may.")
+            for _ in range(2):
+                send_webhook(order, shop_port=port)
+            self.say(f"Payment events stored: {events.filter(name__startswith='stripe.').count()}.")
+            self.wait_until_finished(manager, deliveries)
+        self.show(deliveries)
+        for body in received:
+            self.say(f"The accountant's endpoint checked the signature, and got:\n     {body}")
+        if not received:
+            raise CommandError("The accountant got no webhook.")
+
+    def wait_until_finished(self, manager, deliveries):
+        """Wait for all of them but tomorrow's payment reminders."""
         soon = timezone.now() + timedelta(hours=1)
-        busy = self.deliveries.filter(status__in=["pending", "running", "retrying"]).filter(
+        busy = deliveries.filter(status__in=["pending", "running", "retrying"]).filter(
             Q(due_at__lt=soon) | Q(due_at=None)
         )
         self.wait_until(lambda: not busy.exists(), manager, busy)
@@ -122,13 +148,15 @@ class Command(BaseCommand):
             time.sleep(0.1)
 
     def show(self, deliveries):
+        # Leave out the delivery that only looks for an event's endpoints. Each of those gets its own.
+        deliveries = deliveries.exclude(subscriber="webhooks.send", target="")
         event = None
         for delivery in deliveries.select_related("event").order_by(
             "event__published_at", "event", "subscriber"
         ):
             if delivery.event != event:
                 event = delivery.event
-                self.say(f"{event.name} ({event.subject})")
+                self.say(f"{event.name} ({event.subject})" if event.subject else event.name)
             self.say(f"  {delivery.subscriber:<34} {describe(delivery)}")
             for attempt in delivery.failed_attempts.order_by("pk"):
                 self.say(f"      attempt {attempt.number} failed: {attempt.error}")

@@ -1,0 +1,1 @@
+"""Offers order webhooks to other people's systems."""
