@@ -99,6 +99,7 @@ def hanging_once(data):
     return range(data["count"])
 
 
+@pytest.mark.faults
 @pytest.mark.slow
 def test_a_manager_gets_over_a_function_that_hangs_and_a_crash_between_pages(project):
     project.declarations.append((crash_after_the_first_page, [], {}))
