@@ -21,6 +21,8 @@ from django_domain_events.runners.connections.ownership import HandlerConnection
 TICK_SECONDS = 0.05
 # How long an interrupted handler has to return before it counts as stuck.
 _RETURN_SECONDS = 1.0
+# Calls that time out together compete for the process to return. Each gives the others this much longer.
+_RETURN_SECONDS_PER_OTHER = 0.05
 # A tick that comes this late means that the whole process stood still, as when a handler holds the GIL.
 _STALL_SECONDS = 0.25
 # A handler gets back the time of stalls, up to this far past its limit. Beyond that it may be their cause,
@@ -40,6 +42,7 @@ class TimedCall:
         "is_cut_off",
         "is_ending_queries",
         "probed_at",
+        "return_seconds",
         "stalled_seconds",
         "stuck",
         "thread",
@@ -51,6 +54,7 @@ class TimedCall:
         # Time that other handlers may have taken from it: by holding the GIL, and by blocking the event loop.
         self.stalled_seconds = self.blocked_seconds = 0.0
         self.timed_out_at: float | None = None
+        self.return_seconds = _RETURN_SECONDS
         #: When the watchdog last began to look for a silent connection.
         self.probed_at: float | None = None
         self.interrupted = self.stuck = self.is_ending_queries = self.is_cut_off = False
@@ -145,7 +149,9 @@ class Watchdog:
         before, self._ticked_at = self._ticked_at, now
         for session in [one for watch in list(self.watches) for one in watch.connections.sessions()]:
             session.cut_if_overdue()
-        watched = self._watched()
+        watched, late = self._watched(), []
+        returning = sum(call.timed_out_at is not None and not call.stuck for _, call in watched)
+        return_seconds = _RETURN_SECONDS + (returning - 1) * _RETURN_SECONDS_PER_OTHER
         for watch, call in watched:
             if call.stuck or call.is_ending_queries:
                 continue
@@ -155,14 +161,18 @@ class Watchdog:
             elif now - since > _STALL_SECONDS and (len(watched) > 1 or self.call_ended_at > since):
                 call.stalled_seconds += now - since
             if call.timed_out_at is not None:
-                if now - call.timed_out_at > _RETURN_SECONDS and not watch.is_blocked_by_another():
+                call.return_seconds = max(call.return_seconds, return_seconds)
+                if now - call.timed_out_at > call.return_seconds and not watch.is_blocked_by_another():
                     self._report_stuck(watch, call, at_fault=True)
             elif now >= call.deadline + call.stalled_seconds:
-                self._time_out(watch, call, now)
+                if self._time_out(watch, call, now):
+                    late.append((watch, call))
             elif before > call.deadline + _MOST_STALL_CREDIT_SECONDS:
                 self._report_stuck(watch, call, at_fault=False)
             elif watch.connections:
                 self._look_for_silence(watch, call, now)
+        if late:
+            _in_background("interrupter", self._interrupt_all, late)
 
     def abandon_calls(self, seconds: float) -> None:
         """Cancel all queries before the process ends, or the server would run them on with their locks."""
@@ -177,13 +187,20 @@ class Watchdog:
     def _watched(self) -> list[tuple[TimedWatch, TimedCall]]:
         return [(watch, call) for watch in list(self.watches) if (call := watch.call)]
 
-    def _time_out(self, watch: TimedWatch, call: TimedCall, now: float) -> None:
+    def _time_out(self, watch: TimedWatch, call: TimedCall, now: float) -> bool:
+        """Returns whether the call must be interrupted. Its handler may just have returned."""
         call.timed_out_at = now
         stack = watch.stack()
-        if call.end("watchdog"):
+        if is_running := call.end("watchdog"):
             call.attempt.hung_at = stack
             call.is_ending_queries = bool(watch.connections)
+        return is_running
+
+    def _interrupt_all(self, late: list[tuple[TimedWatch, TimedCall]]) -> None:
+        """Starting a hundred threads can take seconds, for which the ticking thread would seem frozen."""
+        for watch, call in late[1:]:
             _in_background("interrupter", self._interrupt, watch, call)
+        self._interrupt(*late[0])
 
     def _interrupt(self, watch: TimedWatch, call: TimedCall) -> None:
         try:

@@ -98,6 +98,22 @@ def test_a_call_that_stays_for_a_second_after_its_interruption_is_reported_once_
     assert watched.stuck() == [True]
 
 
+def test_calls_that_time_out_together_have_longer_to_return_but_not_for_ever(subscriber, start_worker, clock):
+    subscriber("mail")
+    watched = Watched(clock, start_worker(slots=40).status)
+    watches = [watched.begin() for _ in range(40)]
+    watched.tick_for(5.1)
+    assert all(watch.interrupted.wait(30) for watch in watches)
+
+    for watch in watches[1:]:
+        watched.tick_for(0.05)
+        watch.clear()
+    assert watched.stuck() == []
+
+    watched.tick_for(1.5)
+    assert watched.stuck() == [True]
+
+
 def test_set_timeout_moves_the_deadline_for_the_supervisor_too(watched):
     watch = watched.begin()
     attempt = watch.call.attempt
