@@ -211,10 +211,12 @@ class PartitionUse(NamedTuple):
     #: How long each one's calls take, where that is known, and what to assume for the others.
     known_seconds: Mapping[int, float] = MappingProxyType({})
     usual_seconds: float = 0.001
-    #: The claim is for a spare slot, which only a partition with nothing running may have.
-    only_idle: bool = False
+    #: The claim is for spare slots, which are for the partitions that have nothing running.
+    is_spare: bool = False
     #: One thread may be given the calls of several partitions.
     may_mix: bool = True
+    #: How many spare slots some partitions may have although they have calls running.
+    further_calls: Mapping[int, int] = MappingProxyType({})
 
     def seconds_per_call(self, key: int) -> float:
         return max(self.known_seconds.get(key, self.usual_seconds), _LEAST_CALL_SECONDS)

@@ -46,6 +46,8 @@ class WorkerSpec(msgspec.Struct, frozen=True):
     spare_slots: int = 1
     # The room in the status file for the worker's report.
     report_bytes: int = 0
+    # How many spare slots the event loop has besides `spare_slots`. These have cells too.
+    extra_async_slots: int = 0
 
 
 class WorkerCommand(msgspec.Struct, omit_defaults=True):

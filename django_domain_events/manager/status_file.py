@@ -96,7 +96,8 @@ class WorkerReport(msgspec.Struct, omit_defaults=True):
 
 class WorkerStatusFile:
     def __init__(self, spec: WorkerSpec) -> None:
-        self.cell_count = spec.options.threads + spec.options.async_concurrency + 2 * spec.spare_slots
+        spare = 2 * spec.spare_slots + spec.extra_async_slots
+        self.cell_count = spec.options.threads + spec.options.async_concurrency + spare
         self._cells_start = len(StatusField) * _NUMBER.size
         self._report_start = self._cells_start + self.cell_count * _CELL.size
         self._size = self._read_until = self._report_start + spec.report_bytes

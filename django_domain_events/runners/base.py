@@ -40,6 +40,10 @@ class Runner(ABC):
         self.capacity = capacity
         self._leases = leases
 
+    @property
+    def is_event_loop(self) -> bool:
+        return self.concurrent and not self.remote
+
     def lease_for(self, policy: DeliveryPolicy, *, may_block_heartbeat: bool = False) -> Lease:
         """`may_block_heartbeat` is for a call that must keep its lease even while it holds the GIL."""
         return self._leases.issue(policy.unrenewed_seconds(may_block_heartbeat=may_block_heartbeat))

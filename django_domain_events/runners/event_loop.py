@@ -201,6 +201,8 @@ class EventLoopRunner(Runner):
         self, claim: Claim, call: list[ClaimedDelivery], completer: Completer, on_slot_freed: OnSlotFreed
     ) -> None:
         if completer.release_if_stopped(claim, call):
+            if claim.call_times:
+                claim.call_times.drop(call)
             on_slot_freed(FreedSlot(claim, 0, 0))
             return
         started = claim.clock()
@@ -221,6 +223,6 @@ class EventLoopRunner(Runner):
         self._watchdog.watches.discard(watch)
         self._owners.pop(watch.task)
         if claim.call_times:
-            claim.call_times.end(call)
+            claim.call_times.end(call, succeeded=results[-1].error is None)
         add_results(completer, claim, results)
         on_slot_freed(FreedSlot(claim, 1, claim.clock() - started))

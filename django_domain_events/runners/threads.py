@@ -116,6 +116,8 @@ class _HandlerThread:
             except IndexError:
                 break
             if job.completer.release_if_stopped(claim, call):
+                if claim.call_times:
+                    claim.call_times.drop(call)
                 continue
             job.calls_run += 1
             attempt = Attempt(claim, call)
@@ -123,7 +125,7 @@ class _HandlerThread:
                 claim.call_times.start(call)
             results = self._context.copy().run(execution.run, attempt, watch)
             if claim.call_times:
-                claim.call_times.end(call)
+                claim.call_times.end(call, succeeded=results[-1].error is None)
             self.must_end = attempt.was_cut_short
             job.calls_raised += results[-1].error is not None
             add_results(job.completer, claim, results)

@@ -11,7 +11,7 @@ from django_domain_events.manager.options import Options
 from django_domain_events.manager.outages import OutageTracker
 from django_domain_events.manager.protocol import Identity, Role, WorkerSpec
 from django_domain_events.manager.status_file import WorkerStatusFile
-from django_domain_events.manager.supervisor.child import SPARE_SLOTS
+from django_domain_events.manager.supervisor.child import SPARE_SLOTS, extra_async_slots
 from django_domain_events.manager.worker.dispatcher import Dispatcher
 from django_domain_events.queue.leases import LeaseIssuer
 from django_domain_events.runners.base import FreedSlot, Runner
@@ -47,7 +47,8 @@ class HoldingRunner(Runner):
         self.slots.remove(slot)
         if times := slot.claim.call_times:
             times.running.pop(slot.calls[0][0].id)
-            times.ended.extend(zip((call[0].partition_key for call in slot.calls), seconds, strict=False))
+            for call, took in zip(slot.calls, seconds, strict=False):
+                times.ended.append((call[0].partition_key, took, self.error is None))
         for call in slot.calls:
             slot.completer.add(slot.claim, Attempt(slot.claim, call).conclude(self.error))
         raised = len(slot.calls) if self.error else 0
@@ -69,8 +70,9 @@ class SteppedWorker:
     ):
         options = Options("default", 1, slots, 1, (), (), once, poll_interval, 25.0, None, False, 1)
         path = str(folder / f"status-{role}")
+        spares = {"spare_slots": SPARE_SLOTS, "extra_async_slots": extra_async_slots(slots)}
         spec = WorkerSpec(
-            options, Identity("id", "host", 1), role, 1, False, path, list(quarantined), {}, SPARE_SLOTS
+            options, Identity("id", "host", 1), role, 1, False, path, list(quarantined), {}, **spares
         )
         self.clock, self.runner = clock, HoldingRunner(slots, concurrent=concurrent)
         self.status, self.outages = WorkerStatusFile(spec), OutageTracker(clock)

@@ -115,6 +115,87 @@ def test_partitions_leave_spare_threads_for_other_subscribers(subscriber, start_
     assert worker.running()["other"] == 1
 
 
+def end_calls(worker, prefix, seconds=0.01, error=None):
+    """End the running calls of the tenants whose names start with `prefix`."""
+    worker.runner.error = error
+    for slot in [slot for slot in worker.runner.slots if slot.calls[0][0].tenant.startswith(prefix)]:
+        worker.runner.end(slot, [seconds])
+    worker.runner.error = None
+
+
+def test_async_partitions_start_in_few_claims_after_others_have_filled_the_slots(subscriber, start_worker):
+    subscriber("job")
+    backlog("first", 45)
+    worker = start_worker(slots=40, concurrent=True)
+    worker.run(1)
+    others = [f"{kind}{number}" for kind in ("hangs", "refuses") for number in range(39)]
+    for tenant in others:
+        backlog(tenant, 2)
+    backlog("healthy", 1)
+
+    worker.run(0.6)
+
+    assert running(worker) == {"first": 40, "healthy": 1, **dict.fromkeys(others, 1)}
+    assert worker.claim_sizes() == [40, 40, 39]
+
+
+def test_a_partition_gets_a_spare_slot_soon_after_calls_turn_slow_however_rare_polls_are(
+    subscriber, start_worker
+):
+    subscriber("job")
+    backlog("noisy", 8)
+    worker = start_worker(slots=4, concurrent=True, poll_interval=60)
+    worker.run(0.21, job=0.2)
+    backlog("quiet", 1)
+    worker.dispatcher.notify()
+
+    # The calls that are running now are expected to take 0.2 seconds too.
+    worker.run(0.2)
+    assert not running(worker)["quiet"]
+    assert worker.step() <= 0.05
+    worker.run(0.2)
+
+    assert running(worker)["quiet"] == 1
+
+
+@pytest.mark.parametrize(
+    ("seconds", "error", "expected"), [(0.3, None, 4), (5, None, 1), (0.3, ConnectionRefusedError(), 1)]
+)
+def test_beside_calls_that_hang_only_a_partition_that_succeeds_promptly_gets_its_concurrency(
+    subscriber, start_worker, seconds, error, expected
+):
+    subscriber("job")
+    hanging = [f"hangs{number}" for number in range(4)]
+    for tenant in hanging:
+        backlog(tenant, 3)
+    worker = start_worker(slots=4, concurrent=True)
+    worker.run(1)
+    backlog("busy", 10)
+    worker.run(0.6)
+    assert running(worker)["busy"] == 1
+
+    end_calls(worker, "busy", seconds, error)
+    worker.run(0.6)
+
+    assert running(worker) == {"busy": expected, **dict.fromkeys(hanging, 1)}
+
+
+def test_prompt_partitions_that_turn_slow_together_leave_spare_slots_for_first_calls(
+    subscriber, start_worker
+):
+    subscriber("job")
+    for number in range(6):
+        backlog(f"busy{number}", 10)
+    worker = start_worker(slots=13, concurrent=True)
+    worker.run(1)
+    end_calls(worker, "busy")
+
+    worker.run(1)
+
+    assert len(running(worker)) == 6
+    assert 13 <= running(worker).total() <= 6 + 12
+
+
 @pytest.mark.parametrize("concurrent", [False, True])
 def test_turns_go_by_running_time(subscriber, start_worker, concurrent):
     subscriber("job")

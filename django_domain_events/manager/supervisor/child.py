@@ -39,6 +39,15 @@ SPARE_SLOTS = 32
 _REPORT_BYTES = 128 * 1024
 
 
+def extra_async_slots(capacity: int) -> int:
+    """Brings the event loop's spare slots, which need no threads, up to twice its capacity.
+
+    A few partitions may fill the capacity with calls that hang. As many more partitions can then hang, and
+    the rest still have as many slots as before.
+    """
+    return max(0, 2 * capacity - SPARE_SLOTS)
+
+
 class Assignment(NamedTuple):
     """What a worker is for. Its replacement has the same."""
 
@@ -79,6 +88,7 @@ class WorkerProcess:
             },
             spare_slots=SPARE_SLOTS,
             report_bytes=_REPORT_BYTES,
+            extra_async_slots=extra_async_slots(options.async_concurrency),
         )
         self.status_file = WorkerStatusFile(spec)
         try:

@@ -15,7 +15,7 @@ from django_domain_events.manager.outages import OutageTracker
 from django_domain_events.manager.protocol import Role, WorkerSpec
 from django_domain_events.manager.status_file import StatusField, WorkerStatusFile
 from django_domain_events.manager.worker.budget import Budget
-from django_domain_events.manager.worker.fairness import FairScheduler
+from django_domain_events.manager.worker.fairness import FairScheduler, Turn
 from django_domain_events.manager.worker.load import SubscriberLoad
 from django_domain_events.manager.worker.preparer import prepare_in_background
 from django_domain_events.queue.claims import Claim, Clock, claim_due
@@ -67,7 +67,7 @@ class Dispatcher:
             FairScheduler(
                 runner,
                 [SubscriberLoad(policy_for(each, remote=runner.remote), self._budget) for each in served],
-                spec.spare_slots,
+                spec.spare_slots + (spec.extra_async_slots if runner.is_event_loop else 0),
             )
             for runner, served in runners.items()
             if served
@@ -106,7 +106,7 @@ class Dispatcher:
         if not (self._isolated and self._completer.unacknowledged()):
             for scheduler in self._schedulers:
                 if not (claimed and self._isolated) and (turn := scheduler.next_turn(now)):
-                    self._claim(scheduler.runner, *turn)
+                    self._claim(scheduler.runner, turn)
                     claimed = True
         if not claimed:
             return self._seconds_to_wait(now)
@@ -190,7 +190,7 @@ class Dispatcher:
         until = min([self._polled_at + self._poll_interval(), *(at for at in ready_at if at > now)])
         if self._should_poll or not all(each.runner.is_responsive() for each in self._schedulers):
             until = min(until, max(self._polled_at + self._busy_poll_interval, now + 0.005))
-        if any(load.is_ready(now) and not load.slots for load in self._loads.values()):
+        if any(load.is_ready(now) and load.may_need_a_spare(now) for load in self._loads.values()):
             until = min(until, now + _SPARE_SECONDS)
         return until - now
 
@@ -250,7 +250,8 @@ class Dispatcher:
         """A quarantined subscriber belongs to a quarantine worker, and any suspect to an isolated one."""
         return self._isolated or (subscriber.name in self.quarantined) == (self._role is Role.QUARANTINE)
 
-    def _claim(self, runner: Runner, load: SubscriberLoad, calls: int, is_spare: bool) -> None:
+    def _claim(self, runner: Runner, turn: Turn) -> None:
+        load, calls, is_spare, further_calls = turn
         self._show_busy()
         started = self._clock()
         name = load.choose_name(started)
@@ -263,7 +264,7 @@ class Dispatcher:
             isolated=self._isolated,
             rescue_expired=not self._outages.recently_failed() and self._completer.leases_are_fresh(),
             resume_after=load.prefetch.pop_cursor(name, started),
-            partitions=load.partition_use(started, is_spare=is_spare),
+            partitions=load.partition_use(started, is_spare=is_spare, further_calls=further_calls),
         )
         try:
             claim = claim_due(self._db, load.policy, request, self._clock)

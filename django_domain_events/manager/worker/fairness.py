@@ -3,6 +3,7 @@
 Two rules keep a subscriber from waiting for the others. One that has nothing running gets a spare slot when
 slow calls hold the runner's own. And one that has just got work shares every other turn only with its like.
 A partition that has nothing running gets a spare slot in the same way. Only a claim can tell if there is one.
+On the event loop, a partition whose calls succeed promptly may get more, to keep up beside hung calls.
 
 Nothing here reads a clock or the database. It belongs to the dispatcher's thread.
 """
@@ -13,12 +14,17 @@ from typing import NamedTuple
 from django_domain_events.manager.worker.load import SubscriberLoad
 from django_domain_events.runners.base import Runner
 
+# Of the spare slots, for the subscribers that have nothing running.
+_MOST_RESERVED = 16
+
 
 class Turn(NamedTuple):
     load: SubscriberLoad
     calls: int
-    #: The slot is beyond the runner's capacity.
-    is_spare: bool
+    #: The slots are beyond the runner's capacity.
+    is_spare: bool = False
+    #: How many of those may go to partitions that have calls running.
+    further_calls: int = 0
 
 
 class FairScheduler:
@@ -42,44 +48,48 @@ class FairScheduler:
         taken = sum(load.slots for load in busy)
         if taken >= self._most_slots or not self.runner.is_responsive():
             return None
-        ready = [load for load in self.loads if load.is_ready(now)]
-        if is_spare := (free := self.runner.capacity - taken) <= 0:
-            ready, free = self._entitled_to_a_spare(ready, busy, now), 1
-        if not ready:
+        if not (ready := [load for load in self.loads if load.is_ready(now)]):
             return None
-        chosen = self._choose(ready, now)
-        if not self.runner.concurrent:
-            return Turn(chosen, chosen.prefetch.calls_per_claim, is_spare)
-        if is_spare and chosen.slots:
-            # Each goes to another idle partition. With one to a claim, a hundred would need a hundred claims.
-            return Turn(chosen, max(1, min(self._room(busy, now), self._spares_for_partitions(busy))), True)
-        return Turn(chosen, math.ceil(free * chosen.weight / sum(load.weight for load in ready)), is_spare)
+        if (free := self.runner.capacity - taken) <= 0:
+            return self._spare_turn(ready, busy, now)
+        return Turn(*self._share(ready, free, now))
 
-    def _entitled_to_a_spare(
-        self, ready: list[SubscriberLoad], busy: list[SubscriberLoad], now: float
-    ) -> list[SubscriberLoad]:
+    def _spare_turn(self, ready: list[SubscriberLoad], busy: list[SubscriberLoad], now: float) -> Turn | None:
         """Slots that will soon be free are worth waiting for: more threads would only cost connections.
 
         New work gets one spare slot even then, since it is usually a single event that someone waits for.
         """
-        room, partitions_may = self._room(busy, now), self._spares_for_partitions(busy) > 0
+        room = self.runner.capacity - sum(load.quick_slots(now) for load in busy)
+        for_partitions = self._spares_for_partitions(busy)
 
         def is_entitled(load: SubscriberLoad) -> bool:
-            if load.slots and not (partitions_may and load.partitions.is_in_use(now)):
+            if not load.may_need_a_spare(now) or (load.slots and for_partitions <= 0):
                 return False
             is_new_work = load.partitions.has_news if load.slots else load.had_caught_up
             return room > 0 or (room == 0 and is_new_work)
 
-        return [load for load in ready if is_entitled(load)]
-
-    def _room(self, busy: list[SubscriberLoad], now: float) -> int:
-        """How much of the runner's capacity is not about to be free."""
-        return self.runner.capacity - sum(load.quick_slots(now) for load in busy)
+        if not (entitled := [load for load in ready if is_entitled(load)]):
+            return None
+        if not (self.runner.is_event_loop and all(load.slots for load in entitled)):
+            return Turn(*self._share(entitled, 1, now), is_spare=True)
+        # With a claim for each, the last of hundreds of idle partitions would wait for seconds.
+        chosen, calls = self._share(entitled, max(1, min(room, for_partitions)), now)
+        # No more than one partition could have alone. Should they all hang, first calls still find room.
+        further_calls = self.runner.capacity - 1 - sum(load.further_calls() for load in busy)
+        return Turn(chosen, calls, is_spare=True, further_calls=max(0, further_calls))
 
     def _spares_for_partitions(self, busy: list[SubscriberLoad]) -> int:
         """One subscriber's partitions must not take the spare slots that other subscribers may need."""
-        reserved = min(len(self.loads) - len(busy), (self._most_slots - self.runner.capacity) // 2)
+        spare = self._most_slots - self.runner.capacity
+        reserved = min(len(self.loads) - len(busy), spare // 2, _MOST_RESERVED)
         return self._most_slots - reserved - sum(load.slots for load in busy)
+
+    def _share(self, ready: list[SubscriberLoad], free: int, now: float) -> tuple[SubscriberLoad, int]:
+        """Who is next, and how many calls it may claim for the `free` slots."""
+        chosen = self._choose(ready, now)
+        if not self.runner.concurrent:
+            return chosen, chosen.prefetch.calls_per_claim
+        return chosen, math.ceil(free * chosen.weight / sum(load.weight for load in ready))
 
     def _choose(self, ready: list[SubscriberLoad], now: float) -> SubscriberLoad:
         for load in ready:

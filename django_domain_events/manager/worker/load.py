@@ -75,13 +75,17 @@ class SubscriberLoad:
             self._names.append(name)
         return name
 
-    def partition_use(self, now: float, *, is_spare: bool) -> PartitionUse | None:
+    def partition_use(self, now: float, *, is_spare: bool, further_calls: int) -> PartitionUse | None:
         """For its next claim. None while it has nothing in partitions."""
         if not self.partitions.is_in_use(now):
             return None
-        only_idle = is_spare and self.slots > 0
         untimed = sum(running.slots for claim, running in self._running.items() if not claim.call_times)
-        return self.partitions.use(now, untimed, self.prefetch.seconds_per_call, only_idle=only_idle)
+        usual, is_spare = self.prefetch.seconds_per_call, is_spare and self.slots > 0
+        return self.partitions.use(now, untimed, usual, is_spare=is_spare, further_calls=further_calls)
+
+    def further_calls(self) -> int:
+        """How many of its slots are not the first of their partition."""
+        return max(0, self.slots - max(1, self.partitions.count_running()))
 
     def note_news(self, name: str, now: float) -> None:
         """A publisher has told of new work under this name."""
@@ -99,6 +103,10 @@ class SubscriberLoad:
 
     def is_ready(self, now: float) -> bool:
         return bool(self.due_at) and self.ready_at() <= now
+
+    def may_need_a_spare(self, now: float) -> bool:
+        """Whether it has nothing running, or one of its partitions may have nothing."""
+        return not self.slots or self.partitions.is_in_use(now)
 
     def was_active_since(self, moment: float) -> bool:
         return self.slots > 0 or self.active_at > moment

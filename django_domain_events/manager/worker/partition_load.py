@@ -15,6 +15,8 @@ _MOST_REMEMBERED = 20_000
 # When a call has kept other partitions' calls waiting on its thread for 0.25 s, claims hold one partition
 # each for the next 5 s. More partitions may have turned slow.
 _HOLD_UP_SECONDS, _UNMIXED_SECONDS = 0.25, 5
+# A partition whose calls take longer than this gets no second spare slot.
+_PROMPT_SECONDS = 2
 
 
 class PartitionLoad:
@@ -25,14 +27,26 @@ class PartitionLoad:
         self.has_news = False
         self._expected_until = self._unmixed_until = -math.inf
         self._seconds_per_call: dict[int, float] = {}
+        # Those of these partitions whose last call succeeded.
+        self._succeeding: set[int] = set()
         # The running claims that have partitions, and whether one thread has several partitions' calls.
         self._running: dict[Claim, bool] = {}
 
     def is_in_use(self, now: float) -> bool:
         return self.due_at <= now or now < self._expected_until
 
-    def use(self, now: float, untimed_slots: int, usual_seconds: float, *, only_idle: bool) -> PartitionUse:
-        """For the next claim. `untimed_slots` have claims from before any partition was met."""
+    def count_running(self) -> int:
+        """How many partitions have a call running."""
+        timed = (claim.call_times for claim in self._running if claim.call_times)
+        return len({key for times in timed for key, _ in list(times.running.values())})
+
+    def use(
+        self, now: float, untimed_slots: int, usual_seconds: float, *, is_spare: bool, further_calls: int
+    ) -> PartitionUse:
+        """For the next claim. `untimed_slots` have claims from before any partition was met.
+
+        The running partitions whose calls succeed promptly share `further_calls` equally.
+        """
         running: Counter[int] = Counter()
         for claim, is_mixed in self._running.items():
             for key, started in list(claim.call_times.running.values()) if claim.call_times else ():
@@ -44,7 +58,10 @@ class PartitionLoad:
         if untimed_slots:
             running[SHARED_PARTITION] += untimed_slots
         may_mix = now >= self._unmixed_until
-        return PartitionUse(running, self._seconds_per_call, usual_seconds, only_idle, may_mix)
+        known = self._seconds_per_call
+        prompt = [key for key in running if key in self._succeeding and known[key] < _PROMPT_SECONDS]
+        further = {key: further_calls // len(prompt) for key in prompt}
+        return PartitionUse(running, known, usual_seconds, is_spare, may_mix, further)
 
     def claimed(self, claim: Claim, now: float, *, concurrent: bool) -> None:
         self.has_news = False
@@ -63,10 +80,15 @@ class PartitionLoad:
             return
         known, ended = self._seconds_per_call, claim.call_times.ended
         for _ in range(len(ended)):
-            key, seconds = ended.popleft()
+            key, seconds, succeeded = ended.popleft()
             # Popped, so that the partitions which ran longest ago are the first to be forgotten.
             known[key] = (known.pop(key, seconds) + seconds) / 2
+            if succeeded:
+                self._succeeding.add(key)
+            else:
+                self._succeeding.discard(key)
         if len(known) > _MOST_REMEMBERED:
             self._seconds_per_call = dict(islice(known.items(), len(known) // 2, None))
+            self._succeeding.intersection_update(self._seconds_per_call)
         if is_last:
             del self._running[claim]

@@ -1,5 +1,6 @@
 """Makes a subscriber's partitions take turns, each within its own limits."""
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 
@@ -57,7 +58,7 @@ class _LimitedClaim(Gate):
         self._keys = {call[0].id: call[0].partition_key or SHARED_PARTITION for call in calls}
         by_key: defaultdict[int, list[list[Candidate]]] = defaultdict(list)
         for call in calls:
-            if len(own := by_key[key := self._keys[call[0].id]]) < self._limits.allowed[key]:
+            if len(own := by_key[key := self._keys[call[0].id]]) < self._allowed(key):
                 own.append(call)
         # One thread may run them all in turn, so the partitions with the fewest calls go first.
         return [call for own in sorted(by_key.values(), key=len) for call in own]
@@ -66,6 +67,10 @@ class _LimitedClaim(Gate):
         for call in calls if self._keys else ():
             self._claimed[self._keys[call[0]]].append(call)
         self._tx.counts_starts |= self._limits.count(self._claimed)
+
+    def _allowed(self, key: int) -> float:
+        """How many calls this claim may have of the partition."""
+        return self._limits.allowed[key]
 
     def _needs_partitions(self, due: Sequence[Candidate]) -> bool:
         return self._has_declared_limits or any(row.partition_key is not None for row in due)
@@ -88,11 +93,11 @@ class _PartitionsClaim(_LimitedClaim):
             return due
         with tx.db.indexes_only():
             queue = self._queue = self._queue or self._read_queue(calls)
-            if not (is_needed or queue.runtimes or self._use.only_idle):
+            if not (is_needed or queue.runtimes or self._use.is_spare):
                 return due
             tx.has_partitions = True
             queue.join(self._move_into_partitions(due, limit), self._handicap)
-            self._limits.load(list(queue.runtimes))
+            self._limits.load([key for key in queue.runtimes if self._most_calls(key)])
         shares, rows_per_call = self._shares(queue, calls), -(-limit // calls)
         rows = self._lock_rows(
             {key: n * rows_per_call for key, n in shares.quotas.items()}, shares.calls * rows_per_call
@@ -137,14 +142,27 @@ class _PartitionsClaim(_LimitedClaim):
         self._may_have_more_to_move = len(due) >= MOST_SET_ASIDE
         return list(dict.fromkeys(row.partition_key or SHARED_PARTITION for row in waiting))
 
+    def _allowed(self, key: int) -> float:
+        most = self._most_calls(key)
+        return most and min(most, super()._allowed(key))
+
+    def _most_calls(self, key: int) -> float:
+        """How many calls the worker has room for, whatever the partition's limits say."""
+        if not self._use.is_spare:
+            return math.inf
+        if key in self._use.running:
+            return self._use.further_calls.get(key, 0)
+        # One slot. A thread can run many calls in it.
+        return 1 if self._tx.request.concurrent else math.inf
+
     def _has_room(self, key: int) -> bool:
-        if self._use.only_idle and (key in self._use.running or key in self._claimed):
+        if self._use.is_spare and key in self._claimed:
             return False
-        return self._limits.allowed[key] > len(self._claimed.get(key, ()))
+        return self._allowed(key) > len(self._claimed.get(key, ()))
 
     def _shares(self, queue: TurnQueue, calls: int) -> Shares:
         contenders = [
-            Contender(key, queue.runtimes[key], self._use.seconds_per_call(key), self._limits.allowed[key])
+            Contender(key, queue.runtimes[key], self._use.seconds_per_call(key), self._allowed(key))
             for key in queue.in_order()
             if self._has_room(key)
         ]
@@ -153,8 +171,6 @@ class _PartitionsClaim(_LimitedClaim):
             keys = [each.key for each in contenders[:_SPARE_PARTITIONS]]
             return Shares(dict.fromkeys(keys, 1), len(keys))
         if self._tx.request.concurrent:
-            if self._use.only_idle:
-                contenders = [each._replace(allowed=1) for each in contenders]
             return share_slots(contenders, calls)
         return share_thread(contenders, calls, may_mix=self._use.may_mix)
 
