@@ -13,7 +13,7 @@ from pathlib import Path
 
 from django.contrib.auth import get_permission_codename
 from django.core.management import BaseCommand, load_command_class
-from django.db.models import Model
+from django.db.models import Model, QuerySet
 from django.dispatch import Signal
 from django.template import engines
 
@@ -77,14 +77,14 @@ def signature(function):
     return re.sub(r"<[^=]*?>(?=[,)])", "...", str(inspect.Signature(plain)))
 
 
-def exports():
-    for module in (import_module(PACKAGE + name) for name in MODULES):
+def exports(modules=MODULES, fields=FIELDS):
+    for module in (import_module(PACKAGE + name) for name in modules):
         for name in module.__all__:
             value, path = getattr(module, name), f"{module.__name__}.{name}"
             if not inspect.isclass(value):
                 yield path + signature(value)
             elif issubclass(value, Model):
-                yield from model_members(value, path)
+                yield from model_members(value, path, fields[value])
             else:
                 yield from class_members(value, path)
 
@@ -99,12 +99,12 @@ def class_members(cls, path):
             yield f"{path}.{name}{signature(member) if is_method else ''}"
 
 
-def model_members(model, path):
+def model_members(model, path, fields):
     options = model._meta
     yield f"model {path} in {options.db_table}"
-    yield from (f"{path}.{options.get_field(name).name}" for name in FIELDS[model].split())
+    yield from (f"{path}.{options.get_field(name).name}" for name in fields.split())
     queryset = type(model.objects.all())
-    for name in vars(queryset):
+    for name in () if queryset is QuerySet else vars(queryset):
         if not name.startswith("_"):
             yield f"{path}.objects.{name}{signature(getattr(queryset, name))}"
     codenames = [get_permission_codename(action, options) for action in options.default_permissions]
@@ -137,10 +137,13 @@ def surface():
 
 
 def test_the_public_surface_is_the_pinned_one():
-    found = set(surface())
+    assert_is_pinned(set(surface()), PINNED)
+
+
+def assert_is_pinned(found, file):
     if os.environ.get("UPDATE_PUBLIC_SURFACE"):
-        PINNED.write_text("".join(f"{line}\n" for line in sorted(found)))
-    pinned = set(PINNED.read_text().splitlines())
+        file.write_text("".join(f"{line}\n" for line in sorted(found)))
+    pinned = set(file.read_text().splitlines())
 
     assert sorted(pinned - found) == [], f"Users' code may rely on these.\n{__doc__}"
     assert sorted(found - pinned) == [], f"These would be public for ever.\n{__doc__}"

@@ -5,10 +5,12 @@ from django.core.exceptions import ValidationError
 
 from django_domain_events.conf import get_settings
 from django_domain_events.contrib.webhooks.transport.guard import RefusedURL, check_if_resolvable, check_url
-from django_domain_events.contrib.webhooks.transport.lookup import Resolver, look_up
+from django_domain_events.contrib.webhooks.transport.lookup import look_up
+
+__all__ = ["validate_webhook_url"]
 
 
-def validate_webhook_url(url: str, *, resolver: Resolver = look_up) -> None:
+def validate_webhook_url(url: str) -> None:
     """Raise ValidationError, with the cause, for a URL that no webhook would be sent to.
 
     This looks the name up, for two seconds at most, and connects to nothing. A name that does not resolve
@@ -16,6 +18,6 @@ def validate_webhook_url(url: str, *, resolver: Resolver = look_up) -> None:
     """
     rules = get_settings().webhooks
     try:
-        async_to_sync(check_if_resolvable)(check_url(url, rules), rules, resolver)
+        async_to_sync(check_if_resolvable)(check_url(url, rules), rules, look_up)
     except RefusedURL as refusal:
         raise ValidationError(str(refusal), code="refused_url") from None

@@ -3,6 +3,7 @@
 import asyncio
 import re
 import socket
+from unittest import mock
 
 import pytest
 from django.core.exceptions import ValidationError
@@ -46,9 +47,10 @@ def attempt(url, *answers):
 
 
 def validate(url, resolver):
-    from django_domain_events.contrib.webhooks.validators import validate_webhook_url
+    from django_domain_events.contrib.webhooks import validators
 
-    validate_webhook_url(url, resolver=resolver)
+    with mock.patch.object(validators, "look_up", resolver):
+        validators.validate_webhook_url(url)
 
 
 @pytest.mark.parametrize(("url", "cause"), REFUSED, ids=lambda text: ascii(text)[1:-1][:50])
