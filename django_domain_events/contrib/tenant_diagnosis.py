@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from django.apps import apps
+from django.apps import AppConfig, apps
 from django.conf import settings
 
 from django_domain_events.conf import SettingProblem as Problem
@@ -15,25 +15,34 @@ class _AppList(NamedTuple):
     name: str
     entries: Sequence[str]
 
-    def has_this_app(self) -> bool:
-        config = apps.get_app_config("domain_events")
+    def has(self, config: AppConfig) -> bool:
         return config.name in self.entries or f"{config.__module__}.{type(config).__name__}" in self.entries
 
 
 def app_list_problems() -> Iterator[Problem]:
+    for config in apps.get_app_configs():
+        if config.label in ("domain_events", "domain_events_webhooks"):
+            yield from _problems_of(config)
+
+
+def _problems_of(config: AppConfig) -> Iterator[Problem]:
     shared, for_tenants = _app_lists(settings)
-    if names := " and ".join(one.name for one in for_tenants if one.has_this_app()):
+    if names := " and ".join(one.name for one in for_tenants if one.has(config)):
         text = (
-            f"django_domain_events is in {names}, so each tenant gets tables of its own. Managers read only "
+            f"{config.name} is in {names}, so each tenant gets tables of its own. Managers read only "
             "the public schema, and would deliver nothing that a tenant publishes."
         )
-        hint = f"Remove it from {names}. Then `manage.py domain_events status` names the tenants to clean up."
-        yield Problem("W008", text, hint)
-    if not shared.has_this_app():
-        text = f"django_domain_events is not in {shared.name}, so the public schema gets none of its tables."
+        clean_up = (
+            "`manage.py domain_events status` names the tenants to clean up"
+            if config.label == "domain_events"
+            else f"drop the tables {config.label}_* in each tenant's schema"
+        )
+        yield Problem("W008", text, f"Remove it from {names}. Then {clean_up}.")
+    if not shared.has(config):
+        text = f"{config.name} is not in {shared.name}, so the public schema gets none of its tables."
         hint = (
             f"Add it to {shared.name}, and migrate. If that makes no tables, its migrations are already on "
-            "record: run `manage.py migrate_schemas --shared --fake domain_events zero`, and migrate again."
+            f"record: run `manage.py migrate_schemas --shared --fake {config.label} zero`, and migrate again."
         )
         yield Problem("W009", text, hint)
 
