@@ -69,7 +69,8 @@ class TenantField(ExactCharField):
         return current_tenant()
 
     def to_python(self, value: Any) -> str | None:
-        return tenant_text(value)
+        # Text is checked when it is saved. A search for text that can be no tenant just finds nothing.
+        return value if type(value) is str else tenant_text(value)
 
     def pre_save(self, model_instance: Any, add: bool) -> str | None:
         setattr(model_instance, self.attname, text := tenant_text(getattr(model_instance, self.attname)))

@@ -128,6 +128,11 @@ def test_a_search_takes_a_url_a_tenant_or_an_id(admin_client, make_endpoint):
         assert list(admin_client.get(LIST, {"q": term}).context["cl"].result_list) == [wanted]
 
 
+@pytest.mark.parametrize("text", ['""', "x" * 300], ids=["empty", "long"])
+def test_a_search_may_be_for_text_that_can_be_no_tenant(admin_client, text):
+    assert admin_client.get(LIST, {"q": text}).status_code == 200
+
+
 def test_an_answer_stays_text(admin_client, receiver, endpoint):
     receiver.answer(500, "<script>alert(1)</script>")
     page = admin_client.post(f"{LIST}{endpoint.id}/ping/", follow=True).text

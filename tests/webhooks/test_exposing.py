@@ -66,6 +66,34 @@ def test_only_what_is_exposed_leaves(receiver, make_endpoint):
     assert receiver.got == []
 
 
+def test_a_payload_for_a_name_gets_the_data_though_a_parent_class_is_exposed(receiver, make_endpoint):
+    class Placed(DomainEvent, name="order.placed"):
+        id: int
+
+    class Rushed(Placed, name="order.rushed"): ...
+
+    expose(Placed)
+    expose("order.rushed", payload=lambda data: data["id"])
+    make_endpoint()
+    publish(Rushed(id=7))
+    drain()
+
+    assert [one.json["data"] for one in receiver.got] == [7]
+
+
+def test_the_projects_defaults_tie_no_requests_together(receiver, make_endpoint, settings):
+    defaults = {"ordered_by": "id", "dedupe_by": "id"}
+    settings.DOMAIN_EVENTS = settings.DOMAIN_EVENTS | {"SUBSCRIBER_DEFAULTS": defaults}
+    expose("order.placed")
+    make_endpoint()
+    receiver.answer(500)
+    for _ in range(2):
+        publish("order.placed", {"id": 7})
+    drain(raise_errors=False)
+
+    assert len(receiver.got) == 2
+
+
 def test_an_endpoint_gets_the_names_that_match(receiver, make_endpoint):
     make_endpoint("/orders")
     make_endpoint("/listed", ["user.joined", "order.paid"])

@@ -6,7 +6,7 @@ import pytest
 import time_machine
 from standardwebhooks import Webhook, WebhookVerificationError
 
-from django_domain_events import DomainEventsError, InvalidDuration, publish
+from django_domain_events import DomainEventsError, InvalidDuration, operations, publish
 from django_domain_events.contrib.webhooks.models import Endpoint
 from django_domain_events.models import Delivery, Event
 from django_domain_events.testing import drain
@@ -169,6 +169,22 @@ def test_resend_keeps_the_id_and_reaches_one_endpoint_of_one_tenant(receiver, en
     assert len({one.headers["webhook-id"] for one in first.values()}) == 4
     assert again.headers["webhook-id"] == first["/", "order.shipped"].headers["webhook-id"]
     assert again.body == first["/", "order.shipped"].body
+
+
+def test_resend_leaves_out_a_cancelled_event(receiver, endpoint):
+    operations.cancel(publish("order.paid", after="1 hour"))
+
+    assert endpoint.resend("1 day") == 0
+
+
+def test_what_waits_follows_an_endpoint_to_its_new_url(receiver, endpoint):
+    receiver.answer(500)
+    for _ in range(7):
+        publish("order.paid")
+    run()
+    Endpoint.objects.update(url=f"{receiver.url}/new")
+
+    assert run(advance="1 minute") == {"succeeded": 7}
 
 
 def test_both_secrets_sign_during_the_overlap(receiver, endpoint):

@@ -1,5 +1,7 @@
 """With a real manager, whose requests share their queries."""
 
+from contextlib import contextmanager
+
 import pytest
 from django.db import connection
 from standardwebhooks import Webhook
@@ -11,6 +13,16 @@ from django_domain_events.contrib.webhooks.models import Request
 SESSIONS = "FROM pg_stat_activity WHERE datname = current_database() AND pid <> pg_backend_pid()"
 
 
+class QueryingTenancy:
+    def current(self):
+        return None
+
+    @contextmanager
+    def activate(self, tenant):
+        connection.ensure_connection()
+        yield
+
+
 @pytest.fixture
 def project(project):
     apps = ["django_domain_events", "django_domain_events.contrib.webhooks", "tests.testapp"]
@@ -20,7 +32,11 @@ def project(project):
     return project
 
 
-def test_a_healthy_endpoint_is_served_beside_those_that_hang(project, receiver, make_endpoint):
+@pytest.mark.parametrize("tenancy", [None, f"{__name__}.QueryingTenancy"])
+def test_a_healthy_endpoint_is_served_beside_those_that_hang(
+    project, receiver, make_endpoint, settings, tenancy
+):
+    project.settings["DOMAIN_EVENTS"] = settings.DOMAIN_EVENTS | {"TENANCY": tenancy}
     hanging = [make_endpoint("/hang", ["user.*"]) for _ in range(40)]
     healthy, gone = make_endpoint(), make_endpoint("/gone")
     receiver.answer(410, path="/gone")

@@ -9,11 +9,14 @@ import threading
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
+from contextvars import Context
 from queue import Empty, SimpleQueue
 from typing import Any, TypeAlias, TypeVar
 
-from asgiref.sync import AsyncToSync, sync_to_async
+from asgiref.sync import sync_to_async
 from django.db import InterfaceError, OperationalError, connections, reset_queries
+
+from django_domain_events import scope
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -40,9 +43,18 @@ async def abatched(query: _Query[_Item, _Result], item: _Item) -> _Result:
     return await asyncio.wrap_future(_submit(query, item))
 
 
+async def close_own_connections() -> None:
+    """A TENANCY's `activate` may have opened one, which the handler would keep while its request hangs."""
+    if _runs_inline():
+        return
+    for connection in connections.all(initialized_only=True):
+        if connection.connection is not None and not connection.in_atomic_block:
+            await sync_to_async(connection.close)()
+
+
 def _runs_inline() -> bool:
-    """Outside the manager, a sync caller waits for the handler. Only its connection sees a test's rows."""
-    return getattr(AsyncToSync.executors, "current", None) is not None
+    """In eager mode and in `drain`. There only the caller's connection sees a test's rows."""
+    return scope.caller.get() is not None
 
 
 def _submit(query: _Query[_Item, _Result], item: _Item) -> Future[_Result]:
@@ -50,7 +62,10 @@ def _submit(query: _Query[_Item, _Result], item: _Item) -> Future[_Result]:
     future: Future[_Result] = Future()
     with _lock:
         if _thread is None or not _thread.is_alive():
-            _thread = threading.Thread(target=_serve, name="webhook-queries", daemon=True)
+            # Some builds of Python would give the thread this handler's context.
+            _thread = threading.Thread(
+                target=Context().run, args=[_serve], name="webhook-queries", daemon=True
+            )
             _thread.start()
         _calls.put((query, item, future))
     return future

@@ -96,8 +96,8 @@ class Endpoint(models.Model):
     def resend(self, since: datetime | str | float | timedelta) -> int:
         """Send the kept events again that were published since a moment, or within a duration.
 
-        Returns how many. Those that still wait are left as they are. Raises DomainEventsError if the
-        endpoint is disabled.
+        Returns how many. Those that still wait are left as they are, and so are those that were cancelled
+        before their endpoints were chosen. Raises DomainEventsError if the endpoint is disabled.
         """
         start = since if isinstance(since, datetime) else timezone.now() - to_timedelta(since, "since")
         stored = self._row().get()
@@ -108,7 +108,12 @@ class Endpoint(models.Model):
         events = Event.objects.filter(
             tenant=stored.tenant, name__in=names, pk__gt=stored.after_event_id, published_at__gte=start
         )
-        return operations.replay(events, SUBSCRIBER, again=True, target=self.id)
+        cancelled = Delivery.objects.filter(
+            event=models.OuterRef("pk"), subscriber=SUBSCRIBER, target="", status=Delivery.Status.DISCARDED
+        )
+        return operations.replay(
+            events.exclude(models.Exists(cancelled)), SUBSCRIBER, again=True, target=self.id
+        )
 
     def ping(self) -> Request:
         """Send one test request now, even if the endpoint is disabled, and return it. It is not retried."""

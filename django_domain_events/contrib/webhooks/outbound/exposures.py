@@ -19,6 +19,8 @@ class Exposure:
     #: The name that customers see.
     name: str
     payload: Callable[[Any], object] | None
+    #: Otherwise `payload` gets the JSON data, even if the subscriber has an instance, for an exposed parent.
+    is_of_class: bool
 
 
 def read_exposure(
@@ -32,7 +34,7 @@ def read_exposure(
         raise ValueError(f'name must be text such as "order.paid", without "*", not {name!r}.')
     if payload is not None and not _takes_an_event(payload):
         raise ValueError("payload must be a plain function of one event.")
-    return Exposure(own_name, name or own_name, payload)
+    return Exposure(own_name, name or own_name, payload, not isinstance(event, str))
 
 
 def exposures() -> dict[str, Exposure]:

@@ -23,7 +23,7 @@ from django_domain_events import (
     RetryPolicy,
 )
 from django_domain_events.contrib.webhooks.outbound import health
-from django_domain_events.contrib.webhooks.outbound.batching import abatched, batched
+from django_domain_events.contrib.webhooks.outbound.batching import abatched, batched, close_own_connections
 from django_domain_events.contrib.webhooks.outbound.endpoint import DELETED, Endpoint
 from django_domain_events.contrib.webhooks.outbound.exposures import (
     SUBSCRIBER,
@@ -67,8 +67,11 @@ def add_exposure(
         retry=RetryPolicy("5 seconds", 4, max_delay="4 hours", max_age="3 days", max_timeouts=None),
         # The request's own limit is 15 seconds, and ends first.
         timeout="30 seconds",
-        # A project's SUBSCRIBER_DEFAULTS must not let one customer's failures stop the others.
+        # A project's SUBSCRIBER_DEFAULTS must not let one request hold up or replace another.
         breaker=None,
+        concurrency=None,
+        ordered_by=None,
+        dedupe_by=None,
         atomic=False,
     )
     exposures()[exposure.event] = exposure
@@ -93,6 +96,7 @@ def find_endpoints(event: object, envelope: Envelope) -> Iterator[UUID]:
 async def send_webhook(event: object, context: DeliveryContext) -> None:
     if (exposure := exposure_of(context.name)) is None:
         raise Discard("The event is not exposed.")
+    await close_own_connections()
     endpoint = await _recipient(exposure, context)
     result = await send(
         endpoint.url,
@@ -131,8 +135,10 @@ async def _recipient(exposure: Exposure, context: DeliveryContext) -> Endpoint:
 
 def _body(exposure: Exposure, event: object, context: DeliveryContext) -> bytes:
     try:
-        data = exposure.payload(event) if exposure.payload else context.data
-        return body_of(exposure.name, context.published_at, data)
+        data = event if exposure.payload and exposure.is_of_class else context.data
+        return body_of(
+            exposure.name, context.published_at, exposure.payload(data) if exposure.payload else data
+        )
     except Exception as error:
         # A pure function would fail again, and the endpoint is not to blame.
         raise GiveUp(f"The payload of {exposure.name} failed: {error!r}") from error
