@@ -139,6 +139,26 @@ def test_async_partitions_start_in_few_claims_after_others_have_filled_the_slots
     assert worker.claim_sizes() == [40, 40, 39]
 
 
+def test_a_new_partition_does_not_queue_for_the_slots_that_hung_calls_free_one_by_one(
+    subscriber, start_worker
+):
+    subscriber("job")
+    for number in range(10):
+        backlog(f"hangs{number}", 3)
+    worker = start_worker(slots=10, concurrent=True)
+    worker.run(1)
+    for _ in range(3):
+        worker.runner.end(worker.runner.slots[0], [15])
+    backlog("healthy", 1)
+    worker.dispatcher.notify(["job"])
+
+    for _ in range(2):
+        worker.dispatcher.step()
+        worker.runner.end(worker.runner.slots[0], [15])
+
+    assert running(worker)["healthy"] == 1
+
+
 def test_a_partition_gets_a_spare_slot_soon_after_calls_turn_slow_however_rare_polls_are(
     subscriber, start_worker
 ):

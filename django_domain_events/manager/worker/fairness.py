@@ -21,7 +21,7 @@ _MOST_RESERVED = 16
 class Turn(NamedTuple):
     load: SubscriberLoad
     calls: int
-    #: The slots are beyond the runner's capacity.
+    #: The slots may be beyond the runner's capacity.
     is_spare: bool = False
     #: How many of those may go to partitions that have calls running.
     further_calls: int = 0
@@ -37,6 +37,7 @@ class FairScheduler:
         # The virtual runtime of the subscriber that last had a turn for having the least.
         self._least_runtime = 0.0
         self._favours_new_work = True
+        self._offers_spares = False
 
     def is_full(self) -> bool:
         """Whether even the spare slots are taken."""
@@ -52,7 +53,11 @@ class FairScheduler:
             return None
         if (free := self.runner.capacity - taken) <= 0:
             return self._spare_turn(ready, busy, now)
-        return Turn(*self._share(ready, free, now))
+        # While slow calls end one after another, a few slots are always free, and all idle partitions would
+        # queue for those. So every other turn is for spare slots.
+        self._offers_spares = self.runner.is_event_loop and not self._offers_spares
+        held_up = [load for load in ready if self._offers_spares and load.is_held_up(now)]
+        return (held_up and self._spare_turn(held_up, busy, now)) or Turn(*self._share(ready, free, now))
 
     def _spare_turn(self, ready: list[SubscriberLoad], busy: list[SubscriberLoad], now: float) -> Turn | None:
         """Slots that will soon be free are worth waiting for: more threads would only cost connections.

@@ -135,6 +135,12 @@ class SubscriberLoad:
             if running.expected_seconds <= _SLOW_SECONDS and running.overrun(now) < _LATE_SECONDS
         )
 
+    def is_held_up(self, now: float) -> bool:
+        """Whether it has slow calls in partitions, and its last claim left work behind."""
+        return (
+            self.partitions.is_in_use(now) and not self.had_caught_up and self.quick_slots(now) < self.slots
+        )
+
     def waits_for(self, now: float, *, runner_is_full: bool) -> Wait | None:
         """What keeps its due work from being claimed here, if the database would not show that."""
         if self.claim_errors > 1:
