@@ -10,7 +10,7 @@ from django_domain_events.backends.deadlocks import reruns_after_deadlock
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.failures import SUMMARY_LIMIT
 from django_domain_events.models import Delivery, Event
-from django_domain_events.models.delivery import DONE, DeliveryQuerySet, Status
+from django_domain_events.models.delivery import DONE, DeliveryQuerySet, Status, with_status
 from django_domain_events.operations.catching_up import let_successors_catch_up
 from django_domain_events.operations.selection import (
     Selection,
@@ -25,7 +25,8 @@ from django_domain_events.queue.states import interrupted
 from django_domain_events.text import printable
 
 RETRYABLE = Q(status__in=(Status.FAILED, Status.RETRYING, Status.DISCARDED))
-NOT_DONE = Q(status__in=[status for status in Status if status not in DONE])
+_NOT_DONE_STATUSES = [status for status in Status if status not in DONE]
+NOT_DONE = Q(status__in=_NOT_DONE_STATUSES)
 _CANCELLED = "Cancelled."
 
 
@@ -69,7 +70,8 @@ def discard(deliveries: Selection[Delivery], reason: str = "") -> int:
 
 
 def discard_in_batches(deliveries: Selection[Delivery], reason: str = "") -> Iterator[int]:
-    for db, ids in batches(Delivery, deliveries, NOT_DONE):
+    # A filter by subscriber or target alone has no index, and would read all the history.
+    for db, ids in batches(Delivery, deliveries, with_status(*_NOT_DONE_STATUSES)):
         yield len(discard_batch(db, ids, reason))
 
 
