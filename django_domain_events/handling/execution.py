@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 from asgiref.sync import sync_to_async
@@ -38,6 +38,10 @@ class Watch:
     def clean_up(self, attempt: Attempt) -> BaseException | None:
         """Clean up after the handler. Returns an error if what it left behind undoes its success."""
         return None
+
+    def write_page(self, attempt: Attempt, add_page: Callable[[], bool]) -> bool:
+        """For an async expansion. A runner may have a connection for it that saves opening one."""
+        return add_page()
 
 
 def run(attempt: Attempt, watch: Watch) -> list[Result]:
@@ -102,7 +106,7 @@ async def _await_watched(attempt: Attempt, watch: Watch) -> BaseException | None
                 await sync_to_async(reporting.send_started)(attempt)
             with _middleware(attempt):
                 if arguments := await _arguments_async(attempt):
-                    await _await_handler(attempt, arguments)
+                    await _await_handler(attempt, arguments, watch)
         finally:
             watch.end(attempt)
     except BaseException as error:
@@ -111,9 +115,9 @@ async def _await_watched(attempt: Attempt, watch: Watch) -> BaseException | None
     return None
 
 
-async def _await_handler(attempt: Attempt, arguments: tuple[Any, ...]) -> None:
+async def _await_handler(attempt: Attempt, arguments: tuple[Any, ...], watch: Watch) -> None:
     if attempt.is_expansion:
-        await sync_to_async(expand)(attempt, arguments[0])
+        await sync_to_async(expand)(attempt, arguments[0], partial(watch.write_page, attempt))
     elif activation.is_configured():
         async with activating.around_async_handler(attempt):
             await attempt.subscriber.handler(*arguments)

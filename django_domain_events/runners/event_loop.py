@@ -26,6 +26,7 @@ from django_domain_events.handling.starting_state import starting_context
 from django_domain_events.queue.claims import Claim
 from django_domain_events.queue.leases import LeaseIssuer
 from django_domain_events.runners.base import FreedSlot, OnSlotFreed, Runner, add_results
+from django_domain_events.runners.page_writers import PageWriters
 from django_domain_events.runners.timeouts import TICK_SECONDS, TimedWatch, Watchdog
 
 logger = logging.getLogger("django_domain_events")
@@ -83,6 +84,11 @@ class _TaskWatch(TimedWatch):
         if self.call:
             self.call.end("handler")
 
+    def write_page(self, attempt: Attempt, add_page: Callable[[], bool]) -> bool:
+        if self._runner.capacity == 1 or not attempt.claim.db.has_server:
+            return add_page()
+        return self._runner.page_writers.write(attempt.claim, add_page)
+
     def is_blocked_by_another(self) -> bool:
         return self._runner.blocker() not in (None, self)
 
@@ -121,6 +127,7 @@ class EventLoopRunner(Runner):
 
     def __init__(self, capacity: int, leases: LeaseIssuer, watchdog: Watchdog) -> None:
         super().__init__(capacity, leases)
+        self.page_writers = PageWriters()
         self._watchdog = watchdog
         self._thread: threading.Thread | None = None
         # These belong to the loop's thread. Other threads only read them.

@@ -7,6 +7,7 @@ from contextlib import closing
 
 import pytest
 from django.db import connection
+from django.db.backends.signals import connection_created
 
 from django_domain_events import RetryPolicy, operations, publish
 from django_domain_events.handling import expansion
@@ -120,3 +121,27 @@ def test_a_manager_gets_over_a_function_that_hangs_and_a_crash_between_pages(pro
     )
     assert len(project.runs("awaiting")) == 3
     assert manager.stop() == 0
+
+
+def note_each_connection():
+    def note(**kwargs):
+        with (scripted.folder() / "connections").open("a") as file:
+            file.write(".")
+
+    connection_created.connect(note, weak=False)
+
+
+@pytest.mark.faults
+@pytest.mark.slow
+@pytest.mark.only_on("postgresql", "mysql")
+def test_a_backlog_of_an_async_subscribers_expansions_shares_one_connection(project):
+    project.declarations.append((note_each_connection, [], {}))
+    project.subscribe("awaiting", "job", handler=scripted.async_handler, targets=numbers)
+    for _ in range(60):
+        publish("job", {"count": 1})
+
+    manager = project.manager()
+    project.wait_for(succeeded=120)
+
+    assert manager.stop() == 0
+    assert 0 < len((project.folder / "connections").read_text()) < 20

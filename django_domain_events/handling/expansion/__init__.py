@@ -4,8 +4,10 @@ The function runs to its end first, and only then is anything written. So one ba
 the timeout is for the project's code alone, and no cursor of the project's is open during a write.
 """
 
-from collections.abc import Iterator
+import operator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
+from functools import partial
 from typing import Any
 
 from django.db import transaction
@@ -19,7 +21,9 @@ from django_domain_events.handling.expansion.pages import add_page
 from django_domain_events.handling.expansion.spool import Spool
 
 
-def expand(attempt: Attempt, payload: Any) -> None:
+def expand(
+    attempt: Attempt, payload: Any, write: Callable[[Callable[[], bool]], bool] = operator.call
+) -> None:
     """Takes the handler's place in an attempt. Running it again adds only the targets that are missing."""
     claim, [expansion] = attempt.claim, attempt.deliveries
     with closing(Spool()) as spool:
@@ -31,7 +35,7 @@ def expand(attempt: Attempt, payload: Any) -> None:
                 # The function has caught its timeout, or is in a thread that nothing could interrupt.
                 return
             with attempt.timer.paused(get_settings().max_timeout):
-                if not add_page(claim, expansion, page, earlier):
+                if not write(partial(add_page, claim, expansion, page, earlier)):
                     raise AttemptAborted
             earlier += len(page)
 
