@@ -9,6 +9,8 @@ from standardwebhooks import Webhook
 from django_domain_events import operations, publish
 from django_domain_events.contrib.webhooks import expose
 from django_domain_events.contrib.webhooks.models import Request
+from django_domain_events.models import Event
+from tests.support.threads import uncommitted
 
 SESSIONS = "FROM pg_stat_activity WHERE datname = current_database() AND pid <> pg_backend_pid()"
 
@@ -56,6 +58,7 @@ def test_a_healthy_endpoint_is_served_beside_those_that_hang(
     publish("order.paid", {"id": 1})
     project.wait_for(running=40, succeeded=3, discarded=1)
 
+    project.wait_until(lambda: Request.objects.count() == 2)
     [request] = [one for one in receiver.got if one.path == "/"]
     assert Webhook(healthy.secret).verify(request.body, request.headers)["data"] == {"id": 1}
     assert (healthy.requests.get().status, gone.requests.get().status) == (200, 410)
@@ -65,3 +68,20 @@ def test_a_healthy_endpoint_is_served_beside_those_that_hang(
     receiver.released.set()
     project.wait_until(lambda: "running" not in project.statuses())
     assert Request.objects.count() == 2
+
+
+@pytest.mark.only_on("postgresql")
+def test_a_lock_on_one_event_stops_no_request(project, receiver, make_endpoint):
+    make_endpoint("/hang", ["user.*"])
+    make_endpoint()
+    project.manager()
+    locked = publish("user.joined")
+    project.wait_until(lambda: receiver.got)
+    # As an erase does. The log of that event's request must wait for it.
+    with uncommitted(lambda: Event.objects.select_for_update(no_key=True).get(pk=locked.pk)):
+        receiver.released.set()
+        project.wait_for(succeeded=2, timeout=15)
+        publish("order.paid")
+        project.wait_until(lambda: "/" in receiver.paths, timeout=15)
+
+    project.wait_until(lambda: Request.objects.count() == 2)

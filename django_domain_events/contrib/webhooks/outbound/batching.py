@@ -1,4 +1,4 @@
-"""Lets the requests that a worker has under way share their queries, and one connection.
+"""Lets the requests that a worker has under way share their queries, and two connections.
 
 An async handler's own queries get a thread and a new connection, which it keeps until it returns. Opening one
 takes longer than a request, and a hundred endpoints that hang would use up the database's connections.
@@ -25,22 +25,27 @@ _Query: TypeAlias = Callable[[Sequence[_Item]], _Result]
 _Call: TypeAlias = tuple[_Query[Any, Any], Any, Future[Any]]
 
 _IDLE_SECONDS, _LARGEST_BATCH = 30, 200
-
-_calls: SimpleQueue[_Call] = SimpleQueue()
-# Held to add a call, and by the thread to end, so that no call is left without a thread.
-_lock = threading.Lock()
-_thread: threading.Thread | None = None
+_LONGEST_WAIT_FOR_A_WRITE = 2.0
 
 
-def batched(query: _Query[_Item, _Result], item: _Item) -> _Result:
+def read(query: _Query[_Item, _Result], item: _Item) -> _Result:
     """Run `query` on this item, together with those that other handlers have given it meanwhile."""
-    return query([item]) if _runs_inline() else _submit(query, item).result()
+    return query([item]) if _runs_inline() else _reader.submit(query, item).result()
 
 
-async def abatched(query: _Query[_Item, _Result], item: _Item) -> _Result:
+async def aread(query: _Query[_Item, _Result], item: _Item) -> _Result:
     if _runs_inline():
         return await sync_to_async(query)([item])
-    return await asyncio.wrap_future(_submit(query, item))
+    return await asyncio.wrap_future(_reader.submit(query, item))
+
+
+async def awrite(query: _Query[_Item, None], item: _Item) -> None:
+    """A write may wait long for a row's lock. It then goes on by itself, and holds up no request."""
+    if _runs_inline():
+        return await sync_to_async(query)([item])
+    writing = asyncio.wrap_future(_writer.submit(query, item))
+    await asyncio.wait([writing], timeout=_LONGEST_WAIT_FOR_A_WRITE)
+    return writing.result() if writing.done() else None
 
 
 async def close_own_connections() -> None:
@@ -57,46 +62,52 @@ def _runs_inline() -> bool:
     return scope.caller.get() is not None
 
 
-def _submit(query: _Query[_Item, _Result], item: _Item) -> Future[_Result]:
-    global _thread
-    future: Future[_Result] = Future()
-    with _lock:
-        if _thread is None or not _thread.is_alive():
-            # Some builds of Python would give the thread this handler's context.
-            _thread = threading.Thread(
-                target=Context().run, args=[_serve], name="webhook-queries", daemon=True
-            )
-            _thread.start()
-        _calls.put((query, item, future))
-    return future
+class _QueryThread:
+    """Starts when it is needed, and ends when it has been idle for a while."""
+
+    def __init__(self, name: str) -> None:
+        self._name, self._calls = name, SimpleQueue[_Call]()
+        # Held to add a call, and by the thread to end, so that no call is left without a thread.
+        self._lock = threading.Lock()
+        self._thread: threading.Thread | None = None
+
+    def submit(self, query: _Query[_Item, _Result], item: _Item) -> Future[_Result]:
+        future: Future[_Result] = Future()
+        with self._lock:
+            if self._thread is None or not self._thread.is_alive():
+                # Some builds of Python would give the thread this handler's context.
+                self._thread = threading.Thread(None, Context().run, self._name, [self._serve], daemon=True)
+                self._thread.start()
+            self._calls.put((query, item, future))
+        return future
+
+    def _serve(self) -> None:
+        while calls := self._next_calls():
+            by_query = defaultdict(list)
+            for query, item, future in calls:
+                if future.set_running_or_notify_cancel():
+                    by_query[query].append((item, future))
+            for query, waiting in by_query.items():
+                _answer(query, waiting)
+            reset_queries()
+        connections.close_all()
+
+    def _next_calls(self) -> list[_Call]:
+        """Empty when the thread is to end."""
+        try:
+            calls = [self._calls.get(timeout=_IDLE_SECONDS)]
+        except Empty:
+            with self._lock:
+                if self._calls.empty():
+                    self._thread = None
+                    return []
+            calls = []
+        while len(calls) < _LARGEST_BATCH and not self._calls.empty():
+            calls.append(self._calls.get())
+        return calls
 
 
-def _serve() -> None:
-    while calls := _next_calls():
-        by_query = defaultdict(list)
-        for query, item, future in calls:
-            if future.set_running_or_notify_cancel():
-                by_query[query].append((item, future))
-        for query, waiting in by_query.items():
-            _answer(query, waiting)
-        reset_queries()
-    connections.close_all()
-
-
-def _next_calls() -> list[_Call]:
-    """Empty when the thread is to end."""
-    global _thread
-    try:
-        calls = [_calls.get(timeout=_IDLE_SECONDS)]
-    except Empty:
-        with _lock:
-            if _calls.empty():
-                _thread = None
-                return []
-        calls = []
-    while len(calls) < _LARGEST_BATCH and not _calls.empty():
-        calls.append(_calls.get())
-    return calls
+_reader, _writer = _QueryThread("webhook-reads"), _QueryThread("webhook-writes")
 
 
 def _answer(query: _Query[Any, Any], waiting: list[tuple[Any, Future[Any]]]) -> None:

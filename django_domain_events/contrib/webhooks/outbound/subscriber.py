@@ -22,8 +22,7 @@ from django_domain_events import (
     RetryLater,
     RetryPolicy,
 )
-from django_domain_events.contrib.webhooks.outbound import health
-from django_domain_events.contrib.webhooks.outbound.batching import abatched, batched, close_own_connections
+from django_domain_events.contrib.webhooks.outbound import batching, health
 from django_domain_events.contrib.webhooks.outbound.endpoint import DELETED, Endpoint
 from django_domain_events.contrib.webhooks.outbound.exposures import (
     SUBSCRIBER,
@@ -84,7 +83,7 @@ def find_endpoints(event: object, envelope: Envelope) -> Iterator[UUID]:
     after = None
     while True:
         search = _Search(envelope.event_uuid, envelope.tenant, after)
-        page = batched(_read_candidates, search)[search]
+        page = batching.read(_read_candidates, search)[search]
         if page is None:
             raise GiveUp("Webhooks are sent only for events in the same database as the endpoints.")
         yield from (id for id, patterns in page if name_matches(exposure.name, patterns))
@@ -96,7 +95,7 @@ def find_endpoints(event: object, envelope: Envelope) -> Iterator[UUID]:
 async def send_webhook(event: object, context: DeliveryContext) -> None:
     if (exposure := exposure_of(context.name)) is None:
         raise Discard("The event is not exposed.")
-    await close_own_connections()
+    await batching.close_own_connections()
     endpoint = await _recipient(exposure, context)
     result = await send(
         endpoint.url,
@@ -105,7 +104,11 @@ async def send_webhook(event: object, context: DeliveryContext) -> None:
         secrets=endpoint._signing_secrets(),
     )
     request = Request._of(endpoint.id, exposure.name, context.event_uuid, result)
-    await abatched(_record, _Record(request, health.change_after(endpoint, result)))
+    try:
+        await batching.awrite(_record, _Record(request, health.change_after(endpoint, result)))
+    except DatabaseFault:
+        # The request was made. Failing its delivery would only make it again.
+        logger.warning("Could not log a webhook request.", exc_info=True)
     if reason := health.reason_to_disable(endpoint, result):
         await sync_to_async(endpoint.disable)(reason)
         raise Discard(endpoint._why_discarded())
@@ -119,7 +122,7 @@ async def _recipient(exposure: Exposure, context: DeliveryContext) -> Endpoint:
     except ValueError:
         raise Discard("The target is not the id of an endpoint.") from None
     try:
-        endpoint = (await abatched(_read_endpoints, id)).get(id)
+        endpoint = (await batching.aread(_read_endpoints, id)).get(id)
     except DatabaseFault as error:
         # This is no failure of the endpoint, so it must not open its breaker.
         logger.warning("Could not read a webhook endpoint.", exc_info=True)
@@ -157,12 +160,8 @@ class _Record(NamedTuple):
 
 
 def _record(records: Sequence[_Record]) -> None:
-    try:
-        health.store((record.request.endpoint_id, record.change) for record in records)
-        log([record.request for record in records])
-    except DatabaseFault:
-        # The requests were made. Failing their deliveries would only make them again.
-        logger.warning("Could not log %d webhook requests.", len(records), exc_info=True)
+    health.store((record.request.endpoint_id, record.change) for record in records)
+    log([record.request for record in records])
 
 
 class _Search(NamedTuple):
