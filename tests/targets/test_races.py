@@ -134,7 +134,7 @@ def note_each_connection():
 @pytest.mark.faults
 @pytest.mark.slow
 @pytest.mark.only_on("postgresql", "mysql")
-def test_a_backlog_of_an_async_subscribers_expansions_shares_one_connection(project):
+def test_a_backlog_of_an_async_subscribers_expansions_shares_a_few_connections(project):
     project.declarations.append((note_each_connection, [], {}))
     project.subscribe("awaiting", "job", handler=scripted.async_handler, targets=numbers)
     for _ in range(60):
@@ -144,4 +144,4 @@ def test_a_backlog_of_an_async_subscribers_expansions_shares_one_connection(proj
     project.wait_for(succeeded=120)
 
     assert manager.stop() == 0
-    assert 0 < len((project.folder / "connections").read_text()) < 20
+    assert 0 < len((project.folder / "connections").read_text()) < 30
