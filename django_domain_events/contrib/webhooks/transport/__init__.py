@@ -6,5 +6,5 @@ from django.core.exceptions import ImproperlyConfigured
 
 if find_spec("aiohttp") is None:
     raise ImproperlyConfigured(
-        'Sending webhooks needs aiohttp. Run: pip install "django-transactional-events[webhooks]"'
+        "Sending webhooks needs aiohttp. Install this package with its extra `webhooks`."
     )
