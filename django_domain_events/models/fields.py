@@ -116,7 +116,15 @@ class UniqueIndex(models.Index):
     def create_sql(
         self, model: type[models.Model], schema_editor: BaseDatabaseSchemaEditor, using: str = "", **rest: Any
     ) -> Statement:
-        return _made_unique(super().create_sql(model, schema_editor, using, **rest))
+        statement = super().create_sql(model, schema_editor, using, **rest)
+        if schema_editor.connection.vendor == "postgresql":
+            # Django's own template, since a back end that wraps it may have one that is not text.
+            from django.db.backends.postgresql.schema import DatabaseSchemaEditor as Plain
+
+            statement.template = (
+                Plain.sql_create_index_concurrently if rest.get("concurrently") else Plain.sql_create_index
+            )
+        return _made_unique(statement)
 
 
 def _made_unique(statement: Statement) -> Statement:

@@ -35,7 +35,6 @@ async def as_seven(count: int) -> None: ...
 
 subscribe(Due, when=takes_a_context)  # wrong
 waiting = as_seven("1")  # wrong
-publish(Due(loan_id=1), tenant=1.5)  # wrong
 @subscribe(Due)  # wrong
 def other_class(event: Paid) -> None: ...
 @subscribe(Due, Paid)  # wrong

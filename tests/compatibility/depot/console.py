@@ -11,11 +11,13 @@ from io import StringIO
 
 import django
 from django.core.management import call_command
-from django.db import connection, transaction
+from django.db import OperationalError, connection, transaction
 
 import django_domain_events
 
 from . import journal
+
+MYSQL_DEADLOCK = 1213
 
 _stop = threading.Event()
 _numbers, _times = itertools.count(), deque()
@@ -78,9 +80,19 @@ def _publish_next():
     with open(journal.FOLDER / "count", "ab") as count:
         fcntl.flock(count, fcntl.LOCK_EX)
         n = count.seek(0, 2)
-        event = django_domain_events.publish("traffic", {"n": n, "key": "Zoë", "by": journal.CODE})
+        event = _publish_past_deadlocks("traffic", {"n": n, "key": "Zoë", "by": journal.CODE})
         count.write(b".")
     return event
+
+
+def _publish_past_deadlocks(name, data):
+    """As the manual warns, MariaDB and MySQL may roll a publish back at either end of an index build."""
+    while True:
+        try:
+            return django_domain_events.publish(name, data)
+        except OperationalError as error:
+            if error.args[0] != MYSQL_DEADLOCK:
+                raise
 
 
 def start_timed_publishing():
