@@ -104,8 +104,14 @@ def test_an_idle_manager_takes_no_write_lock_between_its_heartbeats(project, sto
     manager = project.manager()
     seen = len(project.journal())
 
+    def verb(sql):
+        # The first round of chores may still be under way, and some of its reads begin with WITH.
+        words = sql.split()
+        only_reads = words[0] == "WITH" and {"INSERT", "UPDATE", "DELETE", "REPLACE"}.isdisjoint(words)
+        return "SELECT" if only_reads else words[0]
+
     def statements():
-        return [entry["sql"].split()[0] for entry in project.journal()[seen:]]
+        return [verb(entry["sql"]) for entry in project.journal()[seen:]]
 
     project.wait_until(lambda: statements().count("SELECT") > 120, "a hundred polls")
 
