@@ -82,8 +82,6 @@ class Backend(ABC):
     share_lock_clause = ""
     due_index_hint = ready_index_hint = wakeup_index_hint = primary_key_hint = ""
     has_lateral_joins = False
-    #: Connections are slow to open, and their number is limited.
-    has_server = True
     #: SQL for the server's time, and for a moment of the same type. Empty where Python's clock serves.
     now_sql = moment_sql = ""
     #: A table with one row, `value`, for each item of a JSON array. None where a subquery could not use it.

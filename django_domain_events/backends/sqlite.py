@@ -43,7 +43,6 @@ _OWN_WAIT_SECONDS, _HANDLER_WAIT_SECONDS = 1, 60
 
 class SQLiteBackend(PortableBackend):
     lock_clause = ""
-    has_server = False
     json_items = "json_each(%s)"
     byte_length = "length(CAST({} AS BLOB))"
 

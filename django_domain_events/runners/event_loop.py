@@ -15,6 +15,7 @@ from weakref import WeakKeyDictionary
 from asgiref.sync import ThreadSensitiveContext, sync_to_async
 
 from django_domain_events import threads
+from django_domain_events.backends.connection_care import health
 from django_domain_events.backends.rows import ClaimedDelivery
 from django_domain_events.declarations.subscribers.subscriber import Subscriber
 from django_domain_events.exceptions import HandlerTimeout
@@ -85,7 +86,9 @@ class _TaskWatch(TimedWatch):
             self.call.end("handler")
 
     def write_page(self, attempt: Attempt, add_page: Callable[[], bool]) -> bool:
-        if self._runner.capacity == 1 or not attempt.claim.db.has_server:
+        # Only a server's connections are slow to open, and limited in number.
+        has_server = health.can_turn_read_only(attempt.claim.db.connection)
+        if self._runner.capacity == 1 or not has_server:
             return add_page()
         return self._runner.page_writers.write(attempt.claim, add_page)
 
