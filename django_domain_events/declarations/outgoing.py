@@ -50,6 +50,16 @@ def prepare_in(registry: Registry, event_or_name: object, data: Any) -> Outgoing
     return _prepare_own(name, event_type, payload)
 
 
+def prepare_value(registry: Registry, value: object) -> OutgoingEvent:
+    """Check an event that is given as one value: an instance, or a pair of name and data."""
+    match value:
+        case tuple((str(name), data)):
+            return prepare_in(registry, name, data)
+        case str():
+            raise InvalidEvent(f"A name needs its data. Give a pair, such as ({value!r}, {{}}).")
+    return prepare_in(registry, value, MISSING)
+
+
 def prepare_external(registry: Registry, name: str, data: Any, max_bytes: int) -> OutgoingEvent:
     """Check an event that another system made, which cannot obey STRICT_NAMES or MAX_EVENT_BYTES.
 
