@@ -72,6 +72,7 @@ class NewDelivery(msgspec.Struct, omit_defaults=True):
     target: str = ""
     unrouted: bool = False
     calls_ahead: int | None = None
+    replayed: bool = False
 
 
 class NewEvent(msgspec.Struct, omit_defaults=True):
@@ -135,6 +136,7 @@ class ClaimedDelivery(msgspec.Struct, array_like=True, gc=False):
     partition_key: int | None
     partition_label: str | None
     target: str
+    replayed: bool | None
     first_due_at: PlainDatetime
     retrying_since: PlainDatetime | None
     name: str
@@ -166,7 +168,11 @@ CLAIMED_COLUMNS = ", ".join(f"{table}.{field}" for field, table in _SOURCES.item
 #: The columns that migration 0001 lacks. A publish in a data migration can neither write nor read them.
 LATER_EVENT_COLUMNS = ("published_by", "tenant", "context_key")
 LATER_DELIVERY_COLUMNS = ("key_source", "replaceable", "partition_key", "partition_label", "ready_at")
-_STAND_INS = {**dict.fromkeys((*LATER_EVENT_COLUMNS, *LATER_DELIVERY_COLUMNS), "NULL"), "target": "''"}
+_STAND_INS = {
+    **dict.fromkeys((*LATER_EVENT_COLUMNS, *LATER_DELIVERY_COLUMNS), "NULL"),
+    "target": "''",
+    "replayed": "NULL",
+}
 FIRST_CLAIMED_COLUMNS = ", ".join(
     _STAND_INS.get(field, f"{table}.{field}") for field, table in _SOURCES.items()
 )

@@ -111,6 +111,11 @@ class DeliveryContext:
         return self._delivery.attempts + 1
 
     @property
+    def replayed(self) -> bool:
+        """True for a replay, a rebuild or backfilled history, for which a handler may skip its mail."""
+        return bool(self._delivery.replayed)
+
+    @property
     def delivery_key(self) -> str:
         """The same on every attempt: an idempotency key for outside APIs."""
         return str(uuid5(self._delivery.uuid, f"{self._delivery.id}:{self._delivery.generation}"))

@@ -116,6 +116,8 @@ class Delivery(models.Model):
     discard_requested = models.BooleanField(db_default=False)
     # Incremented by a replay with again=True, to make a new delivery_key.
     generation = models.IntegerField(db_default=0)
+    # True if a replay or a rebuild has added or reset it, or if it is backfilled history. Otherwise NULL.
+    replayed = models.BooleanField(null=True)
     # The subscriber's `when` or key function raised, so a worker must evaluate it again.
     unrouted = models.BooleanField(db_default=False)
 

@@ -94,13 +94,20 @@ class _Replayable(NamedTuple):
 
 
 class Replay:
-    """One replay, which is paced across its batches."""
+    """One replay, which is paced across its batches. `replayed` marks the deliveries that it adds."""
 
     def __init__(
-        self, subscriber: Subscriber, again: bool, pace: bool = True, dry_run: bool = False, target: str = ""
+        self,
+        subscriber: Subscriber,
+        again: bool,
+        pace: bool = True,
+        dry_run: bool = False,
+        target: str = "",
+        *,
+        replayed: bool = True,
     ) -> None:
         self._subscriber, self._again, self._pace, self._dry_run = subscriber, again, pace, dry_run
-        self._policy, self._target = policy_for(subscriber), target
+        self._policy, self._target, self._replayed = policy_for(subscriber), target, replayed
         self._resets_targets = again and self._policy.is_expansion(target)
         self._started: datetime | None = None
         self._paced_count = 0
@@ -233,7 +240,9 @@ class Replay:
         rows = [
             (
                 id,
-                plan.plan_delivery(self._policy, routing, position=last_positions.get(id, -1) + 1),
+                plan.plan_delivery(
+                    self._policy, routing, position=last_positions.get(id, -1) + 1, replayed=self._replayed
+                ),
                 due_at[id],
             )
             for id, routing in routings.items()

@@ -98,10 +98,15 @@ def _partition(
 
 
 def plan_delivery(
-    policy: DeliveryPolicy, routing: Routing = _UNCONDITIONAL, *, wait: float = 0, position: int = 0
+    policy: DeliveryPolicy,
+    routing: Routing = _UNCONDITIONAL,
+    *,
+    wait: float = 0,
+    position: int = 0,
+    replayed: bool = False,
 ) -> NewDelivery:
-    """`position` is the next free one in the event's sequence."""
-    delivery = NewDelivery(policy.subscriber.name, wait, target=routing.target)
+    """`position` is the next free one in the event's sequence. `replayed` becomes `context.replayed`."""
+    delivery = NewDelivery(policy.subscriber.name, wait, target=routing.target, replayed=replayed)
     if routing.partition:
         delivery.partition_key, delivery.partition_label, _ = routing.partition
     if routing.error:

@@ -41,6 +41,7 @@ class _Options(TypedDict, total=False):
     tenant: "Tenant | Current"
     target: str | int | UUID | Model
     correlation_id: str | int | UUID | None
+    replayed: bool
     using: str | None
 
 
@@ -50,7 +51,8 @@ def consume_event(
     """Run one subscriber on one event now, whatever its delay and limits. Raises what the handler raises.
 
     Returns "succeeded", "postponed" or "discarded". Fails if the subscriber would not get the event.
-    With `targets`, it runs the handler for each of them, or only for `target`.
+    With `targets`, it runs the handler for each of them, or only for `target`. `replayed` is what the handler
+    reads as `context.replayed`.
     """
     delivery = _TemporaryDelivery(subscriber, event, data, **options)
     with delivery.stored():
@@ -123,6 +125,7 @@ class _TemporaryDelivery:
         self._target = target_text(options.pop("target")) if "target" in options else None
         if self._target and not self._policy.has_targets:
             raise TypeError(f"{self.subscriber.name} has no `targets`, so leave out target=.")
+        self._replayed = options.pop("replayed", False)
         with suppress_events():
             others: Mapping[str, Any] = options
             publication = Publication(self._db.alias, tenant=self.tenant, **others)
@@ -172,7 +175,7 @@ class _TemporaryDelivery:
             db.events.filter(id=event.id).delete()
 
     def _plan(self, routing: plan.Routing) -> NewDelivery:
-        delivery = plan.plan_delivery(self._policy, routing._replace(key=None))
+        delivery = plan.plan_delivery(self._policy, routing._replace(key=None), replayed=self._replayed)
         # No claim has to find it, so its partition gets no wake-up that would be left behind.
         delivery.claimable = False
         return delivery

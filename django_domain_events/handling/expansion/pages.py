@@ -24,7 +24,7 @@ def add_page(claim: Claim, expansion: ClaimedDelivery, page: Sequence[Found], ea
     """
     db = claim.db
     plans = {
-        target_key(found.target): _plan(claim.policy, expansion.tenant, found, number)
+        target_key(found.target): _plan(claim.policy, expansion, found, number)
         for number, found in enumerate(page, earlier)
     }
     with db.turn_to_write(claim.subscriber.name, lambda seconds: None):
@@ -33,8 +33,9 @@ def add_page(claim: Claim, expansion: ClaimedDelivery, page: Sequence[Found], ea
     return is_held
 
 
-def _plan(policy: DeliveryPolicy, tenant: str | None, found: Found, number: int) -> NewDelivery:
-    delivery = plan.plan_delivery(policy, plan.route_by_key(policy, tenant, found.target, found.key))
+def _plan(policy: DeliveryPolicy, expansion: ClaimedDelivery, found: Found, number: int) -> NewDelivery:
+    routing = plan.route_by_key(policy, expansion.tenant, found.target, found.key)
+    delivery = plan.plan_delivery(policy, routing, replayed=bool(expansion.replayed))
     delivery.unrouted = found.unrouted
     if policy.partitions_by_tenant and number > _MOST_AT_THE_FRONT:
         delivery.calls_ahead = number - _MOST_AT_THE_FRONT

@@ -22,6 +22,7 @@ from django_domain_events.queue.transitions.ended import cause_fields
 from django_domain_events.queue.transitions.waiting import unblock_successors
 
 _FRESH_RETRIES = {"failures": 0, "timeouts": 0, "retrying_since": None, "crashes": 0, "max_batch": None}
+_REPLAYED = {"generation": F("generation") + 1, "replayed": True}
 _KEY_FIELDS = ("key", "key_source", "replaceable", "order_state", "partition_key", "partition_label")
 
 
@@ -46,6 +47,7 @@ def insert_deliveries(db: Backend, rows: Sequence[tuple[int, NewDelivery, dateti
                 "finished_at": now if plan.finished else None,
                 "position": plan.position,
                 "unrouted": plan.unrouted,
+                "replayed": plan.replayed or None,
                 **key_fields(plan),
             }
             for event_id, plan, due_at in rows
@@ -78,7 +80,7 @@ def replan(db: Backend, plans: Mapping[int, NewDelivery]) -> None:
 def reopen(db: Backend, ids: Sequence[int], due_at: datetime, *, again: bool = False) -> None:
     """Make deliveries that are not running due, with their retries afresh and their history kept.
 
-    `again` also changes the `delivery_key`, so that outside systems see a new delivery.
+    `again` makes it a replay. That changes the `delivery_key`, so that outside systems see a new delivery.
     """
     rows = db.deliveries.filter(id__in=ids)
     # A delivery that was done has given up its turn, and now comes last among those of its key.
@@ -93,8 +95,8 @@ def reopen(db: Backend, ids: Sequence[int], due_at: datetime, *, again: bool = F
         ready_at=None,
         finished_at=None,
         discard_requested=False,
-        generation=F("generation") + int(again),
         **_FRESH_RETRIES,
+        **(_REPLAYED if again else {}),
     )
     # A delivery in a sequence waits for its turn again.
     if rows.filter(position__isnull=False).update(due_at=None, order_state=OrderState.BLOCKED):
