@@ -17,7 +17,6 @@ from django_domain_events.backends.rows import (
     EVENTS,
     FIRST_CLAIMED_COLUMNS,
     LATER_DELIVERY_COLUMNS,
-    LATER_EVENT_COLUMNS,
     STATES,
     ClaimedDelivery,
     ClaimRequest,
@@ -35,7 +34,7 @@ _FIRST_EVENT_COLUMNS = (
     *("uuid", "name", "version", "data", "metadata", "subject", "correlation_id", "causation_id"),
     *("chain_depth", "idempotency_hash", "retention", "scheduled_for", "published_at", "available_at"),
 )
-_EVENT_COLUMNS = (*_FIRST_EVENT_COLUMNS, *LATER_EVENT_COLUMNS)
+_EVENT_COLUMNS = (*_FIRST_EVENT_COLUMNS, "published_by", "tenant", "context_key")
 _FIRST_DELIVERY_COLUMNS = (
     *("event_id", "subscriber", "status", "first_due_at", "due_at", "finished_at"),
     *("`key`", "place", "position"),
@@ -147,11 +146,14 @@ class PortableBackend(Backend):
     def _insert(self, events: Sequence[NewEvent], first_format: bool) -> list[Inserted]:
         now = self.now()
         available = [max(now, event.not_before or now) + timedelta(seconds=event.wait) for event in events]
-        event_columns = _FIRST_EVENT_COLUMNS if first_format else _EVENT_COLUMNS
+        event_columns: Sequence[str] = _FIRST_EVENT_COLUMNS if first_format else _EVENT_COLUMNS
         rows = [
             self._event_row(event, now, at)[: len(event_columns)]
             for event, at in zip(events, available, strict=True)
         ]
+        # Named only when it is needed, since a data migration may publish before the column exists.
+        if then_uuid := events[0].then_uuid:
+            event_columns, rows = (*event_columns, "then_uuid"), [(*row, then_uuid.hex) for row in rows]
         only_id = self._insert_rows(EVENTS, event_columns, rows)
         ids = [only_id] if len(rows) == 1 else self._ids_of([row[0] for row in rows])
         columns = _FIRST_DELIVERY_COLUMNS if first_format else _DELIVERY_COLUMNS

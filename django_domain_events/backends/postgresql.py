@@ -86,8 +86,8 @@ class PostgreSQLBackend(Backend):
     def insert(self, events: Sequence[NewEvent], *, first_format: bool = False) -> list[Inserted]:
         if first_format:
             return [row for event in events for row in self._insert_in_first_format(event)]
-        # The publish function reads the server's clock by itself.
-        if len(events) > 1 or clocks.is_set_by_test():
+        # The publish function writes no `then_uuid`, and reads the server's clock by itself.
+        if len(events) > 1 or events[0].then_uuid or clocks.is_set_by_test():
             return self._insert_group(events)
         # Not SELECT, since tools such as django-read-only take a statement that starts so for a read.
         sql, parameters = f"VALUES ({PUBLISH_FUNCTION}(%s))", [_encode(events[0]).decode()]
@@ -126,7 +126,11 @@ class PostgreSQLBackend(Backend):
             for number, event in enumerate(events)
         ]
         parameters = [_encode(events[0]), _encode(rows), b"[" + b",".join(plans) + b"]"]
-        sql = INSERT_GROUP.format(on_conflict=SKIP_DUPLICATE if events[0].idempotency_hash else "")
+        sql = INSERT_GROUP.format(
+            on_conflict=SKIP_DUPLICATE if events[0].idempotency_hash else "",
+            # Named only when it is needed, since a data migration may publish before the column exists.
+            then_uuid=", then_uuid" if events[0].then_uuid else "",
+        )
         ids, *times = _decode_group(self._value(sql, [json.decode() for json in parameters]))
         return [Inserted(id, *times) for id in ids]
 

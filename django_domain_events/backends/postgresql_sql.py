@@ -21,7 +21,7 @@ WITH shared AS (
     FROM jsonb_to_record(%s::jsonb) AS (
         name text, version int, metadata jsonb, causation_id uuid, correlation_id uuid, chain_depth int,
         idempotency_hash uuid, retention bigint, scheduled_for timestamptz, wait float8,
-        not_before timestamptz, published_by text, tenant text, context_key uuid, uuid uuid
+        not_before timestamptz, published_by text, tenant text, context_key uuid, uuid uuid, then_uuid uuid
     )
 ), new AS (
     SELECT * FROM jsonb_to_recordset(%s::jsonb) AS (uuid uuid, data jsonb, subject text, plan int, number int)
@@ -39,12 +39,12 @@ WITH shared AS (
     INSERT INTO {EVENTS} (
         uuid, name, version, data, metadata, subject, correlation_id, causation_id, chain_depth,
         idempotency_hash, retention, scheduled_for, published_at, available_at, published_by, tenant,
-        context_key
+        context_key {{then_uuid}}
     )
     SELECT new.uuid, name, version, data, metadata, subject,
         CASE WHEN correlation_id = shared.uuid THEN new.uuid ELSE correlation_id END, causation_id,
         coalesce(chain_depth, 0), idempotency_hash, retention, scheduled_for, {NOW}, available_at,
-        published_by, tenant, context_key
+        published_by, tenant, context_key {{then_uuid}}
     FROM shared, new ORDER BY number {{on_conflict}}
     RETURNING id, uuid
 ), delivery AS (

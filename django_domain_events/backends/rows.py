@@ -95,6 +95,7 @@ class NewEvent(msgspec.Struct, omit_defaults=True):
     # `after`, as seconds from now or as a moment.
     wait: float = 0.0
     not_before: PlainDatetime | None = None
+    then_uuid: UUID | None = None
 
 
 class Wakeup(NamedTuple):
@@ -144,6 +145,8 @@ class ClaimedDelivery(msgspec.Struct, array_like=True, gc=False):
     subject: str | None
     tenant: str | None
     context_key: UUID | None
+    then_uuid: UUID | None
+    group_counts: str | None
     chain_depth: int
     uuid: UUID
     correlation_id: UUID
@@ -166,7 +169,7 @@ _SOURCES = {field: "d" if index < _FIELDS.index("name") else "e" for index, fiel
 CLAIMED_COLUMNS = ", ".join(f"{table}.{field}" for field, table in _SOURCES.items())
 
 #: The columns that migration 0001 lacks. A publish in a data migration can neither write nor read them.
-LATER_EVENT_COLUMNS = ("published_by", "tenant", "context_key")
+LATER_EVENT_COLUMNS = ("published_by", "tenant", "context_key", "then_uuid", "group_counts")
 LATER_DELIVERY_COLUMNS = ("key_source", "replaceable", "partition_key", "partition_label", "ready_at")
 _STAND_INS = {
     **dict.fromkeys((*LATER_EVENT_COLUMNS, *LATER_DELIVERY_COLUMNS), "NULL"),

@@ -102,6 +102,12 @@ class DeliveryContext:
         return tick and as_configured(tick.astimezone(UTC))
 
     @property
+    def group_counts(self) -> dict[str, int] | None:
+        """For a `then` event: the number of its group's deliveries with each final status."""
+        stored = self._delivery.group_counts
+        return msgspec.json.decode(stored, type=dict[str, int]) if stored else None
+
+    @property
     def subscriber(self) -> str:
         return self._subscriber
 

@@ -73,6 +73,10 @@ class Event(models.Model):
     published_by = ExactCharField(max_length=255, null=True)
     # The hash of its tenant and of what propagators captured, or NULL with neither. A batch has only one.
     context_key = models.UUIDField(null=True)
+    # On a member of a group with `then`: the id that the `then` event has, or will have.
+    then_uuid = models.UUIDField(null=True)
+    # On a `then` event: its group's deliveries by status, as JSON.
+    group_counts = models.CharField(max_length=255, null=True)
 
     objects = EventQuerySet.as_manager()
 
