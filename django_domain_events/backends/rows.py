@@ -138,6 +138,9 @@ class ClaimedDelivery(msgspec.Struct, array_like=True, gc=False):
     partition_label: str | None
     target: str
     replayed: bool | None
+    on_failure_state: int | None
+    steps: int
+    checkpoint: str | None
     first_due_at: PlainDatetime
     retrying_since: PlainDatetime | None
     name: str
@@ -174,7 +177,8 @@ LATER_DELIVERY_COLUMNS = ("key_source", "replaceable", "partition_key", "partiti
 _STAND_INS = {
     **dict.fromkeys((*LATER_EVENT_COLUMNS, *LATER_DELIVERY_COLUMNS), "NULL"),
     "target": "''",
-    "replayed": "NULL",
+    **dict.fromkeys(("replayed", "on_failure_state", "checkpoint"), "NULL"),
+    "steps": "0",
 }
 FIRST_CLAIMED_COLUMNS = ", ".join(
     _STAND_INS.get(field, f"{table}.{field}") for field, table in _SOURCES.items()

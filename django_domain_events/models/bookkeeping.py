@@ -134,6 +134,7 @@ class SubscriberStats(models.Model):
     succeeded = models.BigIntegerField(default=0)
     retrying = models.BigIntegerField(default=0)
     postponed = models.BigIntegerField(default=0)
+    continued = models.BigIntegerField(db_default=0)
     failed = models.BigIntegerField(default=0)
     discarded = models.BigIntegerField(default=0)
     run_seconds = models.FloatField(default=0)

@@ -39,6 +39,15 @@ class OrderState(models.IntegerChoices):
     BLOCKED = 2  # behind another delivery, and out of the due index meanwhile
 
 
+class OnFailure(models.IntegerChoices):
+    """What `on_failure` has done about a delivery that would have become failed."""
+
+    DUE = 0  # the failure is on record, and the function has yet to run
+    DISCARDED = 1  # by on_failure="discard"
+    PUBLISHED = 2  # discarded, in the transaction that published the function's event
+    DECLINED = 3  # failed after all: the function returned None or raised
+
+
 def with_status(*statuses: str) -> Q:
     """The rows with one of these statuses, or with any status if none is given.
 
@@ -130,6 +139,15 @@ class Delivery(models.Model):
     error_class = models.CharField(max_length=255, db_default="")
     error_location = models.CharField(max_length=255, db_default="", db_column="error_place")
     failed_at = UTCDateTimeField(null=True)
+
+    # An OnFailure, or NULL. The first release leaves it set when it retries a row.
+    on_failure_state = models.SmallIntegerField(null=True)
+
+    # How many steps have ended with Continue, and what the latest gave. The checkpoint is JSON, kept as text
+    # so that every database returns it exactly.
+    steps = models.IntegerField(db_default=0)
+    checkpoint = models.TextField(null=True)
+    progress = models.FloatField(null=True)
 
     # A suspect is a delivery that was running when its worker died. It may have caused that, so it is run
     # again alone. `crashes` counts its starts as a suspect.
