@@ -4,6 +4,7 @@ from django_domain_events.models import action as action
 from django_domain_events.models import bookkeeping as bookkeeping
 from django_domain_events.models import group as group
 from django_domain_events.models import partitions as partitions
+from django_domain_events.models import schedules as schedules
 from django_domain_events.models.delivery import Delivery
 from django_domain_events.models.event import Event
 
