@@ -1,7 +1,8 @@
 """Imports each installed app's declarations, once, and gives out the complete registry."""
 
 import threading
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from django.apps import apps
 from django.core.exceptions import ImproperlyConfigured
@@ -27,12 +28,14 @@ def get_registry() -> Registry:
     return current_registry()
 
 
-def scratch_registry(keep: bool = False) -> AbstractContextManager[Registry]:
+@contextmanager
+def scratch_registry(keep: bool = False) -> Iterator[Registry]:
     """Swap in, for all threads, a registry that takes declarations at any time and is then dropped.
 
-    It knows the event types declared so far, and with `keep` the subscribers and schedules too.
+    It knows the event types and sources declared so far, and with `keep` the subscribers and schedules too.
     """
-    return using_registry(get_registry().scratch_copy(keep=keep))
+    with using_registry(get_registry().scratch_copy(keep=keep)) as scratch, scratch.source_connections:
+        yield scratch
 
 
 def discover() -> None:
@@ -68,9 +71,11 @@ def _import_and_freeze() -> None:
         settings_are_valid = not problems
     except ValueError:
         settings_are_valid = False
+    registry = current_registry()
+    for declare in registry.postponed:
+        declare()
     for module_name in settings.discover:
         import_from_apps(module_name)
-    registry = current_registry()
     registry.sort_subscriptions()
     if settings_are_valid:
         check_registry(registry)

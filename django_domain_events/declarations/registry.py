@@ -1,10 +1,10 @@
-"""Holds what the project's code has declared: event types, subscribers and schedules."""
+"""Holds what the project's code has declared: event types, subscribers, schedules and sources."""
 
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol
 
 from django.core.exceptions import ImproperlyConfigured
 
@@ -18,6 +18,19 @@ from django_domain_events.declarations.subscribers.handlers import definition_or
 from django_domain_events.declarations.subscribers.subscriber import Subscriber, Subscription
 
 
+class DeclaredSource(Protocol):
+    """A function that publishes when a row is saved or deleted, or a signal is sent. See `sources`."""
+
+    label: str
+
+    @property
+    def trigger(self) -> str: ...
+
+    def event_names(self) -> set[str]: ...
+
+    def connected(self) -> AbstractContextManager[object]: ...
+
+
 class Registry:
     """Any thread may read it without a lock. Changes take one."""
 
@@ -26,6 +39,11 @@ class Registry:
         self.is_ready = is_scratch
         self.event_types: tuple[EventType, ...] = ()
         self.schedules: tuple[Schedule, ...] = ()
+        self.sources: tuple[DeclaredSource, ...] = ()
+        #: Closing it disconnects the sources that were declared in this registry.
+        self.source_connections = ExitStack()
+        #: Declarations that need the models, and came before those were loaded. Discovery calls them.
+        self.postponed: list[Callable[[], None]] = []
         #: The undeclared names that were already compared with the known ones.
         self.examined_names: set[str] = set()
         #: What other apps have declared, by app.
@@ -109,6 +127,12 @@ class Registry:
                 self._schedule_names.take([schedule.name], f"the schedule {schedule.cron!r}")
             self.schedules += (schedule,)
 
+    def add_source(self, source: DeclaredSource) -> None:
+        with self._lock:
+            self._refuse_when_frozen(f"Source {source.label}")
+            self.source_connections.enter_context(source.connected())
+            self.sources += (source,)
+
     def sort_subscriptions(self) -> None:
         """Put subscribers in definition order, whichever module was imported first."""
         with self._lock:
@@ -122,6 +146,8 @@ class Registry:
             scratch.event_types = self.event_types
             scratch._event_types_by_name = dict(self._event_types_by_name)
             scratch._event_names = self._event_names.copy()
+            # Sources are publishers, so they stay in force as the project's calls of `publish` do.
+            scratch.sources = self.sources
             if keep:
                 scratch._subscriptions = list(self._subscriptions)
                 scratch.of_extensions = {app: dict(own) for app, own in self.of_extensions.items()}

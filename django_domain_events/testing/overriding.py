@@ -6,9 +6,9 @@ from django_domain_events.declarations.discovery import scratch_registry
 
 
 class override_subscribers(TestContextDecorator):
-    """Declare events, subscribers and schedules inside a test, and forget them afterwards.
+    """Declare events, subscribers, schedules and sources inside a test, and forget them afterwards.
 
-    The project's events stay known. Its subscribers and schedules do only with `keep=True`.
+    The project's events and sources stay. Its subscribers and schedules do only with `keep=True`.
     Use it in a `with`, or to decorate a test or a TestCase class.
     """
 
