@@ -1,10 +1,14 @@
 """The private tables: the state of subscribers and schedules, running managers, and statistics."""
 
+from datetime import datetime
+from typing import Literal
+
 import msgspec
 from django.db import models
 from django.utils.translation import gettext_lazy as _
 
 from django_domain_events.models.fields import ExactCharField, UTCDateTimeField
+from django_domain_events.timezones import as_utc
 
 
 class LimitState(models.Model):
@@ -36,11 +40,22 @@ class SubscriberState(LimitState):
 
     name = ExactCharField(max_length=255, unique=True)
 
+    # The lease of the rebuild that is running.
+    rebuild_token = models.BigIntegerField(null=True)
+    rebuild_until = UTCDateTimeField(null=True)
+    # NULL unless a rebuild has begun and not finished. False if someone else has paused the subscriber too.
+    resumes_after_rebuild = models.BooleanField(null=True)
+
     class Meta:
         default_permissions = ()
 
     def __str__(self) -> str:
         return str(self.name)
+
+    def rebuild_state(self, now: datetime) -> Literal["running", "interrupted"] | None:
+        if self.rebuild_until and as_utc(self.rebuild_until) > now:
+            return "running"
+        return None if self.resumes_after_rebuild is None else "interrupted"
 
 
 class ScheduleState(models.Model):
