@@ -9,6 +9,11 @@ from django.db.models.signals import post_migrate, pre_migrate
 from django.utils.translation import gettext_lazy as _
 
 from django_domain_events.contrib import metrics_port, orm_caches
+from django_domain_events.contrib.task_settings import task_subscribers
+from django_domain_events.declarations.registry import subscribers_from_settings
+
+# Not in ready(), because an app that is listed earlier may enqueue a task in its own.
+subscribers_from_settings.append(task_subscribers)
 
 
 class DomainEventsConfig(AppConfig):

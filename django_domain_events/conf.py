@@ -89,7 +89,8 @@ def read_settings() -> tuple[Settings, list[SettingProblem]]:
 
 @receiver(setting_changed)
 def _forget_settings(*, setting: str, **kwargs: object) -> None:
-    if setting == "DOMAIN_EVENTS":
+    # New settings make the registry resolve its subscribers again, and TASKS declares some of those.
+    if setting in ("DOMAIN_EVENTS", "TASKS"):
         get_settings.cache_clear()
 
 

@@ -14,7 +14,7 @@ from django_domain_events.contracts.fields import Field, fields_of
 from django_domain_events.contracts.redacting import redact_schema
 from django_domain_events.contracts.schemas import schema_of
 from django_domain_events.declarations.events.event_type import EventType
-from django_domain_events.declarations.names import compile_patterns
+from django_domain_events.declarations.names import compile_patterns, is_reserved
 from django_domain_events.declarations.registry import Registry
 from django_domain_events.declarations.schedules.schedule import Schedule
 from django_domain_events.declarations.subscribers.breakers import CircuitBreaker
@@ -93,6 +93,8 @@ class EventEntry:
     @property
     def facts(self) -> list[tuple[str, str]]:
         """The (label, text) pairs that describe this event, without the empty ones."""
+        if is_reserved(self.name):
+            return [("No event", "the tasks of django.tasks")]
         if not self.declared:
             what = "a pattern that matches no declared event" if "*" in self.name else "any JSON value"
             return [("Not declared", what)]

@@ -91,6 +91,10 @@ def _tasks_problems(subscribers: list[Subscriber]) -> Iterator[Problem]:
     except ImproperlyConfigured as error:
         yield Problem("E009", f"{who} has no backend: {error}", "Correct TASKS['default'].")
         return
+    if hasattr(backend, "_subscribers"):
+        text = f"{who} would send to TASKS['default'], whose worker is the manager itself."
+        yield Problem("E009", text, 'Remove runner="tasks", since the manager already runs both.')
+        return
     kind = type(backend)
     if fault := _BACKENDS_WITHOUT_A_WORKER.get(f"{kind.__module__}.{kind.__qualname__}"):
         hint = "Set TASKS['default'] to a backend that has a worker, such as django-tasks-db."

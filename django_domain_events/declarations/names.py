@@ -8,6 +8,13 @@ from collections.abc import Iterable
 from django_domain_events.conf import must_be
 
 MAX_NAME_LENGTH = 255
+#: A row whose name begins with this is a task of django.tasks, and no event. Such names are reserved:
+#: a project cannot publish, declare or subscribe to one, and its patterns match none.
+TASK_PREFIX = "django.tasks:"
+
+
+def is_reserved(name: str) -> bool:
+    return name.startswith(TASK_PREFIX)
 
 
 def read_name(value: object, what: str, *, allow_pattern: bool = False) -> str:
@@ -23,6 +30,8 @@ def read_name(value: object, what: str, *, allow_pattern: bool = False) -> str:
         raise must_be(what, "free of spaces at its start and end", name)
     if "*" in name and not allow_pattern:
         raise must_be(what, "free of '*', which is for a subscriber's patterns", name)
+    if is_reserved(name):
+        raise must_be(what, f"free of the prefix {TASK_PREFIX!r}, which is reserved for tasks", name)
     return name
 
 
@@ -42,8 +51,12 @@ def folded(name: str) -> str:
 
 def compile_patterns(patterns: Iterable[str]) -> re.Pattern[str]:
     """One expression for all the names and patterns. Only `*` is special, and it matches dots too."""
-    escaped = (pattern.replace("[", "[[]").replace("?", "[?]") for pattern in patterns)
-    return re.compile("|".join(map(fnmatch.translate, escaped)) or "(?!)")
+    return re.compile("|".join(map(_expression, patterns)) or "(?!)")
+
+
+def _expression(pattern: str) -> str:
+    expression = fnmatch.translate(pattern.replace("[", "[[]").replace("?", "[?]"))
+    return expression if is_reserved(pattern) else f"(?!{re.escape(TASK_PREFIX)}){expression}"
 
 
 class TakenNames:

@@ -70,6 +70,11 @@ def prepare_external(registry: Registry, name: str, data: Any, max_bytes: int) -
     return outgoing
 
 
+def prepare_reserved(name: str, data: Any) -> OutgoingEvent:
+    """Check the data of a row that is no event, and so has no declaration. Raises InvalidEvent."""
+    return _prepare_own(name, None, data)
+
+
 def prepare_metadata(event_name: str, metadata: Mapping[str, Any]) -> tuple[dict[str, Any], bytes]:
     """A private copy of the metadata, and its JSON. Raises InvalidEvent."""
     try:

@@ -1,14 +1,14 @@
 """Holds what the project's code has declared: event types, subscribers, schedules and sources."""
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any, Protocol
 
 from django.core.exceptions import ImproperlyConfigured
 
-from django_domain_events.conf import get_settings
+from django_domain_events.conf import Settings, get_settings
 from django_domain_events.declarations.events.event_type import EventType, event_type_of
 from django_domain_events.declarations.mistakes import declaring
 from django_domain_events.declarations.names import TakenNames
@@ -29,6 +29,11 @@ class DeclaredSource(Protocol):
     def event_names(self) -> set[str]: ...
 
     def connected(self) -> AbstractContextManager[object]: ...
+
+
+#: Functions that give the subscribers which come from Django's settings, and from no module. Every registry
+#: has those, a scratch one too.
+subscribers_from_settings: list[Callable[[Settings], Iterable[Subscriber]]] = []
 
 
 class Registry:
@@ -160,7 +165,8 @@ class Registry:
         if table is None or table.settings is not settings:
             with self._lock:
                 if self._table is None or self._table.settings is not settings:
-                    subscribers = [subscription.resolve(settings) for subscription in self._subscriptions]
+                    subscribers = [one for find in subscribers_from_settings for one in find(settings)]
+                    subscribers += [subscription.resolve(settings) for subscription in self._subscriptions]
                     self._table = RoutingTable(settings, subscribers)
                 table = self._table
         return table

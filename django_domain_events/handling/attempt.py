@@ -40,6 +40,18 @@ class AttemptAborted(BaseException):
         self.wait = wait
 
 
+class UnknownToThisCode(AttemptAborted):
+    """This process lacks the delivery's code, as in a rolling deploy. It waits, and uses no attempt."""
+
+    def __init__(self, lacking: str) -> None:
+        """`lacking` completes the sentence of `reason`."""
+        super().__init__(_UNKNOWN_WAIT_SECONDS)
+        self.reason = f"Waiting for a manager in whose code {lacking}."
+
+    def result(self, delivery: ClaimedDelivery) -> Result:
+        return Result(delivery, Outcome.RELEASED, False, wait=self.wait, reason=self.reason)
+
+
 class Attempt:
     """Only the thread or task that runs an attempt changes it, apart from what the watchdog notes."""
 
@@ -125,6 +137,8 @@ class Attempt:
                 Result(row, Outcome.SUCCEEDED, True, seconds, committed=self.committed)
                 for row in self.deliveries
             ]
+        if isinstance(error, UnknownToThisCode):
+            return self.results + [error.result(row) for row in self.deliveries]
         if isinstance(error, AttemptAborted):
             trouble = self._trouble(error)
             excuse = trouble.describe(self.database_alias) if trouble else ""
@@ -189,15 +203,13 @@ class Attempt:
             )
             return Result(delivery, Outcome.FAILED, False, error=error, failure=describe_error(error, []))
         if delivery.target and not self.claim.policy.has_targets:
-            reason = f"Waiting for a manager in whose code {self.subscriber.name} has targets."
-            return Result(delivery, Outcome.RELEASED, False, wait=_UNKNOWN_WAIT_SECONDS, reason=reason)
+            return UnknownToThisCode(f"{self.subscriber.name} has targets").result(delivery)
         route = get_registry().route(self.subscriber, delivery.name)
         if route and delivery.version <= route.version:
             self._routes[delivery.name] = route
             return None
         unknown = f"version {delivery.version} of {delivery.name}" if route else delivery.name
-        reason = f"Waiting for a manager in whose code {self.subscriber.name} takes {unknown}."
-        return Result(delivery, Outcome.RELEASED, False, wait=_UNKNOWN_WAIT_SECONDS, reason=reason)
+        return UnknownToThisCode(f"{self.subscriber.name} takes {unknown}").result(delivery)
 
     def _decode(self, delivery: ClaimedDelivery, payloads: list[Any]) -> Result | None:
         try:

@@ -12,6 +12,7 @@ from django_domain_events.backends.base import Backend, chunks
 from django_domain_events.backends.rows import NewEvent
 from django_domain_events.conf import get_settings
 from django_domain_events.declarations.discovery import get_registry
+from django_domain_events.declarations.names import is_reserved
 from django_domain_events.failures import Failure, describe_error
 from django_domain_events.handling import reporting
 from django_domain_events.handling.outcomes import Outcome, Result
@@ -56,6 +57,10 @@ def record_unrouted(db: Backend, event_id: int, subscriber: str, error: Exceptio
 
 
 def on_commit(committed: Committed) -> None:
+    if committed.first and is_reserved(committed.first.name):
+        # Such rows are no events, so neither `event_published` nor the test helpers hear of them.
+        committed = committed._replace(events=[])
+
     def run_steps() -> None:
         for step in (_wake_managers, _send_signal, _report_unrouted, _run_eagerly):
             try:

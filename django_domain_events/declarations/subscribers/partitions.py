@@ -1,6 +1,8 @@
 """How a subscriber's deliveries fall into partitions, and the limits of each."""
 
+from copy import copy
 from dataclasses import dataclass
+from typing import Self
 
 from django_domain_events.conf import must_be, read_count
 from django_domain_events.declarations.mistakes import declaring
@@ -33,6 +35,11 @@ class Partition:
                 rate=None if rate is None else read_rate(rate, "rate"),
                 breaker=read_breaker(breaker, "breaker"),
             )
+
+    def _with_key(self, by: Key) -> Self:
+        keyed = copy(self)
+        vars(keyed).update(by=by)
+        return keyed
 
 
 def read_partition(value: object, what: str) -> Partition | None:
