@@ -2,6 +2,9 @@
 
 import re
 
+#: The key under which the value of a secret type is stored. It is hidden whatever REDACT says.
+SECRET_KEY = "$secret"
+
 # Where a word starts and ends, in snake_case, kebab-case, camelCase and HTTPHeader alike.
 _START = r"(?-i:(?<![A-Za-z])|(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]))"
 _END = r"(?-i:(?![A-Za-z])|(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]))"

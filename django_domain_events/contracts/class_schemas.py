@@ -14,7 +14,9 @@ from django.utils import translation
 from msgspec import NODEFAULT
 from msgspec import inspect as types
 
-from django_domain_events.declarations.events.values import BadValue, field_names, to_json
+from django_domain_events.declarations.events.class_kinds import field_names, is_attrs, is_pydantic
+from django_domain_events.declarations.events.codecs import codec_for
+from django_domain_events.declarations.events.values import BadValue, to_json
 from django_domain_events.time_types import standard_class, stands_in_for_standard_class
 
 Schema = dict[str, Any]
@@ -52,7 +54,7 @@ def class_schema(event_class: type) -> Schema:
     writer = _Writer()
     # A default may be a lazily translated string, and the schema must not depend on the active language.
     with translation.override(None):
-        schema = writer.write(types.type_info(event_class))
+        schema = writer.write(types.type_info(codec_for(event_class).annotation))
     return {**schema, "$defs": writer.definitions} if writer.definitions else schema
 
 
@@ -68,6 +70,9 @@ class _Writer:
         if isinstance(info, types.Metadata):
             description = (info.extra_json_schema or {}).get("description")
             return self.write(info.type) | ({"description": description} if description else {})
+        if isinstance(info, types.CustomType) and hasattr(info.cls, "reader"):
+            # A placeholder, for a type that msgspec does not decode itself.
+            return self.write(info.cls.reader.describe())
         if isinstance(info, _RECORDS):
             return self._named(info)
         schema = self._unconstrained(info)
@@ -128,6 +133,11 @@ class _Writer:
 
     def _record(self, info: Any) -> Schema:
         fields = list(info.fields)
+        if isinstance(info, types.StructType) and is_pydantic(info.cls):
+            from django_domain_events.contracts.pydantic_schemas import pydantic_schema
+
+            own_fields = {field.name: self.write(field.type) for field in fields}
+            return pydantic_schema(info.cls, own_fields, self.definitions)
         if dataclasses.is_dataclass(info.cls) and isinstance(info.cls, type):
             declared = field_names(info.cls)
             fields.sort(key=lambda field: declared.index(field.name))
@@ -141,9 +151,17 @@ class _Writer:
         schema: Schema = {"type": "object", "properties": properties, "required": sorted(required)}
         if hasattr(info.cls, "__post_init__"):
             schema["x-post-init"] = True
+        if isinstance(info, types.StructType) and _has_attrs_validators(info.cls):
+            schema["x-validators"] = True
         if getattr(info, "forbid_unknown_fields", False):
             schema["x-only-fields"] = sorted(properties)
         return schema
+
+
+def _has_attrs_validators(cls: Any) -> bool:
+    return is_attrs(cls) and (
+        hasattr(cls, "__attrs_post_init__") or any(field.validator for field in cls.__attrs_attrs__)
+    )
 
 
 def _tuple(items: list[Schema], required: int) -> Schema:

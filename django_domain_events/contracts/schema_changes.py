@@ -17,7 +17,12 @@ _REMOVED = (Kind.REMOVED_OPTIONAL, Kind.REMOVED_REQUIRED)
 _RETYPED = (Kind.NARROWED, Kind.WIDENED)
 # What these keywords allow depends on the other rules in the same schema.
 _DEPENDENT_RULES = ("patternProperties", "unevaluatedItems", "unevaluatedProperties")
-_RULE_NAMES = {"x-post-init": "__post_init__", "x-flags": "the set of flags", "x-timezone": "tz="}
+_RULE_NAMES = {
+    "x-post-init": "__post_init__",
+    "x-validators": "validation by a function",
+    "x-flags": "the set of flags",
+    "x-timezone": "tz=",
+}
 _MOST_STEPS = 50_000
 
 

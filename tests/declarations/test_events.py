@@ -218,7 +218,7 @@ def test_a_generated_default_is_stored_so_every_attempt_sees_the_same():
         (User, {}, "value is typed as the model User"),
         (dict[str, list[User | None]], {}, "value is typed as the model User"),
         (Path, {}, "value is typed as Path"),
-        (Book | Note, {}, "cannot be stored"),
+        (str | bytes, {}, "cannot be stored"),
         (int, {"subjcet": "x"}, "Did you mean 'subject'"),
         (int, {"subject": "x:{valeu}"}, "Did you mean 'value'"),
         (int, {"subject": "x:{}"}, "must name a field"),

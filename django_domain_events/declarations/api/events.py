@@ -1,15 +1,20 @@
 """The two ways to declare an event: a `DomainEvent` class, and `declare_event`."""
 
 import dataclasses
+import inspect
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
-from functools import wraps
-from typing import Any, ClassVar, Never, dataclass_transform
+from functools import cache, wraps
+from typing import Any, ClassVar, Never, Protocol, TypeAlias, dataclass_transform, get_origin
 
-from django_domain_events.declarations.events.codec import ClassCodec, UnresolvedAnnotation
-from django_domain_events.declarations.events.event_type import MISSING, EventType, Missing
+import msgspec
+
+from django_domain_events.conf import must_be
+from django_domain_events.declarations.events.class_kinds import field_names, is_pydantic_v1, is_record
+from django_domain_events.declarations.events.codecs import UnresolvedAnnotation, codec_for
+from django_domain_events.declarations.events.event_type import MISSING, EventType, Missing, declared_classes
 from django_domain_events.declarations.events.size_limits import MEMORY_LIMIT, SizeLimit, TooLarge
-from django_domain_events.declarations.events.values import BadValue, field_names
+from django_domain_events.declarations.events.values import BadValue
 from django_domain_events.declarations.mistakes import declaring
 from django_domain_events.declarations.registry import current_registry
 from django_domain_events.declarations.signatures import takes_arguments
@@ -65,9 +70,26 @@ class DomainEvent:
                 _declare_base_class(cls)
 
 
+class _Dataclass(Protocol):
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+
+class _AttrsClass(Protocol):
+    __attrs_attrs__: ClassVar[Any]
+
+
+class _PydanticModel(Protocol):
+    __pydantic_decorators__: ClassVar[Any]
+
+
+#: For type checkers: an instance of any class that can be an event.
+EventInstance: TypeAlias = DomainEvent | _Dataclass | _AttrsClass | _PydanticModel | msgspec.Struct
+
+
 def declare_event(
     name: str,
     *,
+    event_class: type[EventInstance] | None = None,
     schema: Mapping[str, Any] | None = None,
     subject: str | None = None,
     version: int = 1,
@@ -75,10 +97,17 @@ def declare_event(
     retention: Duration | Missing | None = MISSING,
     upgrade: Callable[[Any, int], Any] | None = None,
 ) -> None:
-    """Declare an event whose data is plain JSON. Raises ImproperlyConfigured."""
+    """Declare an event whose data is plain JSON, or an instance of `event_class`.
+
+    That is a Pydantic model, an attrs class, a msgspec Struct or a dataclass. Raises ImproperlyConfigured.
+    """
     with declaring(f"declare_event({name!r})"):
+        if event_class is not None:
+            _check_event_class(event_class)
+            upgrade = _upgrade_of(event_class) if upgrade is None and version != 1 else upgrade
         event_type = EventType(
             name,
+            event_class=event_class,
             schema=schema,
             subject=subject,
             version=version,
@@ -87,7 +116,41 @@ def declare_event(
             upgrade=upgrade,
         )
         _check_upgrade(upgrade)
-        current_registry().add_event_type(event_type)
+        _add(event_type)
+        if event_class is not None:
+            declared_classes[event_class] = event_type
+
+
+def _check_event_class(cls: Any) -> None:
+    if is_record(get_origin(cls)):
+        raise ValueError(f"{cls!r} is not a class. Declare a subclass of it.")
+    if isinstance(cls, type) and is_pydantic_v1(cls):
+        raise ValueError(f"{cls.__name__} is a model of Pydantic 1. Use Pydantic 2's BaseModel.")
+    if not is_record(cls):
+        raise must_be("event_class", "a Pydantic model, an attrs class, a msgspec Struct or a dataclass", cls)
+    if issubclass(cls, DomainEvent):
+        raise ValueError(
+            f"a DomainEvent declares itself. Write: class {cls.__name__}(DomainEvent, name=...)."
+        )
+    for known in current_registry().event_types:
+        if known.event_class is cls:
+            raise ValueError(
+                f"{cls.__name__} is the class of {known.name!r} already. Declare a subclass of it, "
+                "or give a former name in aliases=."
+            )
+
+
+def _upgrade_of(cls: type) -> Any:
+    """An ordinary method of that name is about something else, such as a customer's plan."""
+    method = inspect.getattr_static(cls, "upgrade", None)
+    return method.__get__(None, cls) if isinstance(method, staticmethod | classmethod) else None
+
+
+def _add(event_type: EventType) -> None:
+    # A forward reference is looked up again when discovery ends, or at first use.
+    with suppress(UnresolvedAnnotation):
+        event_type.check_fields()
+    current_registry().add_event_type(event_type)
 
 
 def _keywords_of(base: type) -> Mapping[str, Any]:
@@ -101,22 +164,19 @@ def _declare_named_class(cls: type[DomainEvent], name: str, version: int, aliase
     )
     if event_type.version > 1:
         _check_upgrade(upgrade)
-    # A forward reference is looked up again when discovery ends, or at first use.
-    with suppress(UnresolvedAnnotation):
-        event_type.check_fields()
-    current_registry().add_event_type(event_type)
+    _add(event_type)
     cls.__event_type__ = event_type
     _check_after_init(cls, event_type.encode)
 
 
 def _declare_base_class(cls: type[DomainEvent]) -> None:
-    codec = ClassCodec(cls)
+    codec = cache(lambda: codec_for(cls))
     with suppress(UnresolvedAnnotation):
-        codec.check_fields()
+        codec()
 
     def check(event: DomainEvent, limit: SizeLimit) -> None:
         try:
-            codec.from_instance(event, limit)
+            codec().from_instance(event, limit)
         except BadValue as problem:
             raise problem.in_event(cls.__name__) from None
 

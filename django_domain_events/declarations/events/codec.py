@@ -2,17 +2,16 @@
 
 import dataclasses
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime
-from functools import cached_property
-from typing import Any
+from typing import Any, get_origin
 
 import msgspec
-from django.core.exceptions import ImproperlyConfigured
 from msgspec import inspect as type_info
 
-from django_domain_events.declarations.events.size_limits import SizeLimit, with_room_to_shrink
-from django_domain_events.declarations.events.values import BadValue, field_names, to_json
+from django_domain_events.declarations.events.class_kinds import field_names, is_attrs, is_pydantic
+from django_domain_events.declarations.events.size_limits import NO_LIMIT, SizeLimit, with_room_to_shrink
+from django_domain_events.declarations.events.values import BadValue, to_json
 from django_domain_events.text import did_you_mean
 from django_domain_events.time_types import standard_class, stands_in_for_standard_class
 
@@ -21,76 +20,91 @@ _MISSING_FIELD = re.compile(r"Object missing required field `(.*)`")
 _QUOTED_VALUE = re.compile(r"^(Invalid (?:enum )?value) .*", re.DOTALL)
 
 
-class UnresolvedAnnotation(ImproperlyConfigured):
-    """A field's type names something that does not exist, or does not exist yet."""
-
-
 class ClassCodec:
     """Every method that takes data raises BadValue, and those that take a limit raise TooLarge."""
 
-    def __init__(self, event_class: type) -> None:
-        self._class = event_class
+    has_secrets = False
 
-    def check_fields(self) -> None:
-        """Raises ImproperlyConfigured for a field whose type cannot be stored."""
-        _ = self._decoder
+    def __init__(self, event_class: type) -> None:
+        #: What msgspec decodes.
+        self.annotation: Any = event_class
+        self._decoder: msgspec.json.Decoder[Any] = msgspec.json.Decoder(
+            event_class, dec_hook=decode_as_standard_class
+        )
+
+    def write_instance(self, event: object, limit: SizeLimit = NO_LIMIT) -> tuple[Any, bytes]:
+        return to_json(event, typed=True, limit=limit)
+
+    def write_data(self, data: object, limit: SizeLimit = NO_LIMIT) -> tuple[Any, bytes]:
+        """A publisher's data, or an upgrade's, which may hold the values of fields as they are in Python."""
+        return to_json(data, typed=True, limit=limit)
 
     def decode(self, json: bytes) -> Any:
         try:
             return self._decoder.decode(json)
         except msgspec.ValidationError as error:
-            raise _explain(str(error)) from None
+            raise explain(str(error)) from None
 
     def from_instance(self, event: object, limit: SizeLimit) -> tuple[Any, bytes, Any]:
         """The event's data, its JSON, and the instance that a handler would get."""
         data, json = to_json(event, typed=True, limit=limit)
         received = self.decode(json)
         if received != event:
-            _refuse_difference(event, received, [])
+            refuse_difference(event, received, [])
         return data, json, received
 
     def from_data(self, given: object, limit: SizeLimit) -> tuple[Any, bytes, Any]:
         """Like `from_instance`. Defaults are stored too, so that every attempt sees the same ones."""
         # A set or __post_init__ may shrink the given data, so the limit on stored data would be too strict
         # for it. Only the result is held to that limit.
-        given_data, given_json = to_json(given, typed=True, limit=with_room_to_shrink(limit))
+        given_data, given_json = self.write_data(given, with_room_to_shrink(limit))
         data, json, received = self.from_instance(self.decode(given_json), limit)
         if data != given_data:
-            _refuse_unknown_fields(given_data, received, [])
+            self.refuse_unknown_fields(given_data, received)
         return data, json, received
 
-    @cached_property
-    def _decoder(self) -> msgspec.json.Decoder[Any]:
-        label = f"Event class {self._class.__module__}.{self._class.__qualname__}"
-        try:
-            for path, custom_type in _custom_types(type_info.type_info(self._class), [], set()):
-                raise ImproperlyConfigured(f"{label}: {'.'.join(path)} {_why_not_stored(custom_type)}")
-            return msgspec.json.Decoder(self._class, dec_hook=_decode_as_standard_class)
-        except NameError as error:
-            raise UnresolvedAnnotation(
-                f"{label}: a field's type cannot be found: {error}. "
-                "Define or import it at the top level of the module, outside `if TYPE_CHECKING`."
-            ) from None
-        except TypeError as error:
-            raise ImproperlyConfigured(f"{label}: a field's type cannot be stored: {error}") from None
+    def refuse_unknown_fields(self, given: Any, received: Any) -> None:
+        _refuse_unknown_fields(given, received, [])
 
 
-def _custom_types(info: Any, path: list[str], seen: set[int]) -> Iterator[tuple[list[str], type]]:
-    if id(info) in seen:
-        return
-    seen.add(id(info))
+def is_plain(annotation: Any, *, as_first_released: bool = False) -> bool:
+    """Whether msgspec can store the type alone. Raises NameError for a forward reference.
+
+    The first release also left it Pydantic's dataclasses, and attrs classes inside a Struct. A class that
+    worked so keeps its stored form, and is not held to the validators that never ran on it.
+    """
+    try:
+        if not _is_plain(type_info.type_info(annotation), as_first_released, False, set()):
+            return False
+        msgspec.json.Decoder(annotation)
+    except (NotImplementedError, TypeError):
+        return False
+    return True
+
+
+def _is_plain(info: Any, as_first_released: bool, in_struct: bool, seen: set[tuple[int, bool]]) -> bool:
+    if not isinstance(info, type_info.Type | type_info.Field) or (id(info), in_struct) in seen:
+        return True
+    seen.add((id(info), in_struct))
     if isinstance(info, type_info.CustomType):
-        if info.cls is not object and not stands_in_for_standard_class(info.cls):
-            yield path, info.cls
-    elif isinstance(info, type_info.Field):
-        yield from _custom_types(info.type, [*path, info.name], seen)
-    elif isinstance(info, type_info.Type):
-        for member in msgspec.structs.astuple(info):
-            for inner in member if isinstance(member, tuple) else (member,):
-                yield from _custom_types(inner, path, seen)
+        return info.cls is object or stands_in_for_standard_class(info.cls)
+    if isinstance(info, type_info.DataclassType):
+        cls = get_origin(info.cls) or info.cls
+        if is_pydantic(cls) and not as_first_released:
+            return False
+        # msgspec does not write the private attributes of an attrs class.
+        loses_a_field = any(field.required and field.name.startswith("_") for field in info.fields)
+        if is_attrs(cls) and (loses_a_field or not (as_first_released and in_struct)):
+            return False
+    in_struct = in_struct or isinstance(info, type_info.StructType)
+    return all(
+        _is_plain(inner, as_first_released, in_struct, seen)
+        for member in msgspec.structs.astuple(info)
+        for inner in (member if isinstance(member, tuple) else (member,))
+    )
 
 
-def _decode_as_standard_class(kind: type, value: Any) -> Any:
+def decode_as_standard_class(kind: type, value: Any) -> Any:
     """Annotations that were read under freezegun name its classes, which msgspec does not know."""
     try:
         return msgspec.convert(value, standard_class(kind) or Any)
@@ -99,26 +113,31 @@ def _decode_as_standard_class(kind: type, value: Any) -> Any:
         raise ValueError(str(error)) from None
 
 
-def _why_not_stored(custom_type: type) -> str:
+def is_model_class(cls: type) -> bool:
     from django.db.models import Model
 
-    if isinstance(custom_type, type) and issubclass(custom_type, Model):
+    return issubclass(cls, Model)
+
+
+def why_not_stored(custom_type: type) -> str:
+    if is_model_class(custom_type):
         return (
             f"is typed as the model {custom_type.__name__}, whose row may change before a handler runs. "
             "Declare its primary key, or the values that matter."
         )
-    if isinstance(custom_type, type) and (standard := standard_class(custom_type)):
+    if standard := standard_class(custom_type):
         return (
             f"is typed as {custom_type.__name__}, but a handler would get a plain {standard.__name__}. "
             f"Declare it as datetime.{standard.__name__}, which takes subclasses too."
         )
     return (
         f"is typed as {custom_type.__name__}, which cannot be stored. Use str, int, float, bool, Decimal, "
-        "UUID, dates and times, enums, and lists, dicts and dataclasses of those."
+        "UUID, dates and times, enums, and lists, dicts and dataclasses of those. "
+        f"Or call register_type({custom_type.__name__}, encode=..., decode=...) before the event is declared."
     )
 
 
-def _explain(message: str) -> BadValue:
+def explain(message: str) -> BadValue:
     parts = _MSGSPEC_ERROR.fullmatch(message)
     assert parts is not None
     path = [parts["path"].removeprefix(".")] if parts["path"] else []
@@ -129,7 +148,7 @@ def _explain(message: str) -> BadValue:
     return BadValue(f"does not fit its declaration: {rule.rstrip('.')}.", path)
 
 
-def _refuse_difference(sent: Any, received: Any, path: list[str | int]) -> None:
+def refuse_difference(sent: Any, received: Any, path: list[str | int]) -> None:
     """Raise BadValue for the first value that the handler would get changed.
 
     It may find none although `==` was false: for a dataclass with `eq=False`, or for a datetime in the hour
@@ -157,7 +176,7 @@ def _refuse_difference(sent: Any, received: Any, path: list[str | int]) -> None:
             path,
         )
     for step, sent_member, received_member in members:
-        _refuse_difference(sent_member, received_member, [*path, step])
+        refuse_difference(sent_member, received_member, [*path, step])
 
 
 def _is_same_instant(sent: object, received: object) -> bool:

@@ -3,19 +3,16 @@
 import math
 from collections.abc import Callable
 from enum import Enum
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Final, TypeGuard
 
 from django_domain_events.conf import must_be, read_count, read_retention
+from django_domain_events.declarations.events.class_kinds import field_names
 from django_domain_events.declarations.events.codec import ClassCodec
+from django_domain_events.declarations.events.codecs import codec_for
 from django_domain_events.declarations.events.size_limits import SizeLimit
 from django_domain_events.declarations.events.subjects import SubjectTemplate
-from django_domain_events.declarations.events.values import (
-    BadValue,
-    decode_json,
-    encode_json,
-    field_names,
-    to_json,
-)
+from django_domain_events.declarations.events.values import BadValue, decode_json, encode_json, to_json
 from django_domain_events.declarations.names import read_aliases, read_name
 from django_domain_events.exceptions import InvalidEvent
 from django_domain_events.text import one_line
@@ -61,7 +58,6 @@ class EventType:
         if upgrade is not None and not callable(upgrade):
             raise must_be("upgrade", "a function of (data, version)", upgrade)
         self.upgrade = upgrade
-        self._codec = ClassCodec(event_class) if event_class else None
         self._schema = _read_schema(schema)
         self.schema = self._schema.document if self._schema else None
         fields = [*field_names(event_class), *dir(event_class)] if event_class else None
@@ -72,8 +68,16 @@ class EventType:
 
     def check_fields(self) -> None:
         """Raises ImproperlyConfigured for a field of the class whose type cannot be stored."""
-        if self._codec:
-            self._codec.check_fields()
+        _ = self._codec
+
+    @property
+    def has_secrets(self) -> bool:
+        """Whether a field is of a secret type. Raises what `check_fields` raises."""
+        return self._codec is not None and self._codec.has_secrets
+
+    @cached_property
+    def _codec(self) -> ClassCodec | None:
+        return codec_for(self.event_class) if self.event_class else None
 
     def encode(self, payload: object, limit: SizeLimit) -> tuple[Any, bytes, Any]:
         """Check an instance or data that is to be published. Raises InvalidEvent and TooLarge.
@@ -103,7 +107,7 @@ class EventType:
         try:
             instance = self._codec.decode(encode_json(self._run_upgrade(data, version)))
             if self._schema:
-                self._schema.check_stored(to_json(instance, typed=True)[0])
+                self._schema.check_stored(self._codec.write_instance(instance)[0])
         except BadValue as problem:
             raise problem.in_event(self.name, "stored data") from None
         return instance
@@ -113,8 +117,10 @@ class EventType:
         try:
             data = self._run_upgrade(data, version)
             if self._codec:
-                declared_fields, _ = to_json(self.decode(data, self.version), typed=True)
-                return {**data, **declared_fields}
+                declared, _ = self._codec.write_instance(self.decode(data, self.version))
+                # The data of a root model, or of an array-like Struct, is no object.
+                both_are_objects = isinstance(data, dict) and isinstance(declared, dict)
+                return {**data, **declared} if both_are_objects else declared
             if self._schema:
                 self._schema.check_stored(data)
         except BadValue as problem:
@@ -136,21 +142,28 @@ class EventType:
             raise InvalidEvent(f"{self.name}: upgrade() from version {version} raised {cause}") from error
         if upgraded is None and data is not None:
             raise InvalidEvent(f"{self.name}: upgrade() from version {version} must return the data.")
-        return to_json(upgraded, typed=self._codec is not None)[0]
+        return (self._codec.write_data(upgraded) if self._codec else to_json(upgraded))[0]
+
+
+#: The classes that were given to `declare_event`. They are the project's or a library's, so they get no
+#: attribute, as a DomainEvent does. Their subclasses would inherit one.
+declared_classes: dict[type, EventType] = {}
 
 
 def event_type_of(class_or_instance: object) -> EventType | None:
     """None for anything but a named event class, or an instance of one."""
-    return getattr(class_or_instance, "__event_type__", None)
+    return getattr(class_or_instance, "__event_type__", None) or declared_classes.get(
+        class_or_instance if isinstance(class_or_instance, type) else type(class_or_instance)
+    )
 
 
 def is_event_class(value: object) -> TypeGuard[type]:
-    """True for a base class too, which has no name and so no EventType."""
-    return isinstance(value, type) and hasattr(value, "__event_type__")
+    """True for a DomainEvent base class too, which has no name and so no EventType."""
+    return isinstance(value, type) and (hasattr(value, "__event_type__") or value in declared_classes)
 
 
 def is_event_instance(value: object) -> bool:
-    return hasattr(type(value), "__event_type__")
+    return hasattr(type(value), "__event_type__") or type(value) in declared_classes
 
 
 def _read_version(version: object) -> int:

@@ -5,14 +5,16 @@ crashes the process when memory runs out. So values are counted before they are 
 """
 
 import sys
+from collections import deque
 from collections.abc import Collection
-from dataclasses import fields, is_dataclass
 from decimal import Decimal
 from enum import Enum
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import msgspec
+
+from django_domain_events.declarations.events.class_kinds import field_values, is_record
 
 
 class TooLarge(Exception):
@@ -48,7 +50,7 @@ def with_room_to_shrink(limit: SizeLimit) -> SizeLimit:
 
 
 def check_expansion(root: object, limit: SizeLimit) -> None:
-    """Raises TooLarge if msgspec.to_builtins, which cannot be stopped midway, would expand `root` too far."""
+    """Raises TooLarge if msgspec or Pydantic, which cannot be stopped midway, would expand `root` too far."""
     characters, members = limit
     unvisited: list[Any] = [root]
     while unvisited:
@@ -70,14 +72,13 @@ def check_expansion(root: object, limit: SizeLimit) -> None:
 
 
 def _members(value: Any) -> Collection[Any]:
-    if isinstance(value, list | tuple | set | frozenset):
+    if isinstance(value, list | tuple | set | frozenset | deque):
         return value
     if isinstance(value, dict):
         return value.values()
     if isinstance(value, msgspec.Struct):
         return _written_fields(value)
-    declared = fields(value) if is_dataclass(value) else getattr(value, "__attrs_attrs__", ())
-    return [getattr(value, field.name, None) for field in declared]
+    return field_values(value).values() if is_record(type(value)) else ()
 
 
 def _written_fields(struct: Any) -> list[Any]:

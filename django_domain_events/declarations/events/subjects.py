@@ -7,6 +7,7 @@ from string import Formatter
 from typing import TYPE_CHECKING, Any
 
 from django_domain_events.conf import must_be
+from django_domain_events.declarations.events.class_kinds import is_secret
 from django_domain_events.declarations.events.values import BadValue, check_text, is_model_instance
 from django_domain_events.exceptions import InvalidEvent
 from django_domain_events.text import did_you_mean, one_line
@@ -69,6 +70,8 @@ class SubjectTemplate:
                 value = payload[name] if isinstance(payload, dict) else getattr(payload, name)
                 if value is None:
                     return None
+                if type(value) not in (int, str) and is_secret(value):
+                    raise ValueError(f"{name} is a secret, and a subject is shown to people")
                 values[name] = value.value if isinstance(value, Enum) else value
             text = self.template.format_map(values)
         except (AttributeError, LookupError, TypeError, ValueError) as error:

@@ -1,18 +1,17 @@
 """Turns Python values into the JSON that every database stores and gives back unchanged."""
 
-import dataclasses
 import math
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from datetime import date, time, timedelta
 from decimal import Decimal
 from enum import Enum
-from functools import lru_cache
 from typing import Any
 from uuid import UUID
 
 import msgspec
 from django.utils.functional import LazyObject, Promise, empty
 
+from django_domain_events.declarations.events.class_kinds import field_names
 from django_domain_events.declarations.events.size_limits import (
     NO_LIMIT,
     SizeLimit,
@@ -44,14 +43,16 @@ class BadValue(Exception):
         return InvalidEvent(f"{event_name}: {one_line(location, 200)} {one_line(self.rule, 500)}")
 
 
-def to_json(value: object, *, typed: bool = False, limit: SizeLimit = NO_LIMIT) -> tuple[Any, bytes]:
+def to_json(
+    value: object, *, typed: bool = False, limit: SizeLimit = NO_LIMIT, copier: "type[Copier] | None" = None
+) -> tuple[Any, bytes]:
     """A private copy of `value` as plain JSON data, and its text. Raises BadValue and TooLarge.
 
     `typed` admits what only an event class can bring back: dataclasses, sets, bytes, numbers as keys.
     """
-    copier = _Copier(typed, limit)
-    data = copier.copy(value, 0)
-    return data, encode_json(spell_out_floats(data) if copier.saw_huge_float else data)
+    copying = (copier or Copier)(typed, limit)
+    data = copying.copy(value, 0)
+    return data, encode_json(spell_out_floats(data) if copying.saw_huge_float else data)
 
 
 def check_text(text: str) -> str:
@@ -71,14 +72,7 @@ def is_model_instance(value: object) -> bool:
     return isinstance(value, Model)
 
 
-def _read_field_names(dataclass: type) -> tuple[str, ...]:
-    return tuple(field.name for field in dataclasses.fields(dataclass))
-
-
-field_names: Callable[[type], tuple[str, ...]] = lru_cache(maxsize=2048)(_read_field_names)
-
-
-class _Copier:
+class Copier:
     """Copies a value as JSON data, counting down its SizeLimit.
 
     The counting costs time. To make up for it, the loops copy text and integers inline instead of calling
