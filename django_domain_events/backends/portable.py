@@ -44,8 +44,8 @@ _CLAIMED_TIMES = [
     ClaimedDelivery.__struct_fields__.index(name)
     for name in ("first_due_at", "retrying_since", "published_at", "scheduled_for")
 ]
-# A worker with a backlog claims many times between two polls, and a `BackOff` must stop it at once.
-_UNLESS_HELD = f"AND (SELECT held_until FROM {STATES} WHERE name = %s AND held_until > %s) IS NULL"
+# A busy worker claims many times between two polls, and a pause or a `BackOff` must stop it at once.
+_UNLESS_HELD = f"AND (SELECT id FROM {STATES} WHERE name = %s AND (paused OR held_until > %s)) IS NULL"
 _NULL = msgspec.Raw(b"null")
 # Events are measured a few at first, since a few large ones fill a claim, and then many at a time.
 _MEASURED_FIRST, _MEASURED_NEXT = 20, 240

@@ -88,7 +88,8 @@ class DeliveryContext:
     @property
     def delay(self) -> timedelta:
         """From publishing until the delivery was first due."""
-        return self._delivery.first_due_at - self._delivery.published_at
+        # A rebuild may date a delivery slightly before its event.
+        return max(self._delivery.first_due_at - self._delivery.published_at, timedelta(0))
 
     @property
     def age(self) -> timedelta:

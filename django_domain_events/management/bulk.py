@@ -81,7 +81,7 @@ def perform(
 ) -> None:
     """`steps` does the work as it is iterated, and yields how many rows each batch changed."""
     if options["dry_run"] or not preview.changed:
-        _write_report(terminal, options, action, preview)
+        write_report(terminal, options, action, preview)
         return
     if options["interactive"]:
         terminal.confirm(f"{action.verb.capitalize()} {action.of(preview.changed)}? {action.warning}".strip())
@@ -96,10 +96,10 @@ def perform(
             f"Interrupted. {action.past} {action.of(changed)} so far, and that stays done.",
             returncode=INTERRUPTED,
         ) from None
-    _write_report(terminal, options, action, preview.with_actual_count(changed))
+    write_report(terminal, options, action, preview.with_actual_count(changed))
 
 
-def _write_report(terminal: Terminal, options: Options, action: Action, report: Report) -> None:
+def write_report(terminal: Terminal, options: Options, action: Action, report: Report) -> None:
     if options["json"]:
         skipped = {reason.value: count for reason, count in report.skipped.items() if count}
         terminal.json({"changed": report.changed, "skipped": skipped, "dry_run": options["dry_run"]})

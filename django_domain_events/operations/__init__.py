@@ -8,6 +8,18 @@ from django_domain_events.operations.erasing import erase
 from django_domain_events.operations.limits import set_limits
 from django_domain_events.operations.pausing import pause, resume
 from django_domain_events.operations.purging import purge
+from django_domain_events.operations.rebuilding import rebuild
 from django_domain_events.operations.replaying import replay
 
-__all__ = ["cancel", "discard", "erase", "pause", "purge", "replay", "resume", "retry", "set_limits"]
+__all__ = [
+    "cancel",
+    "discard",
+    "erase",
+    "pause",
+    "purge",
+    "rebuild",
+    "replay",
+    "resume",
+    "retry",
+    "set_limits",
+]

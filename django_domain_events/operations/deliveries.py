@@ -28,6 +28,7 @@ RETRYABLE = Q(status__in=(Status.FAILED, Status.RETRYING, Status.DISCARDED))
 _NOT_DONE_STATUSES = [status for status in Status if status not in DONE]
 NOT_DONE = Q(status__in=_NOT_DONE_STATUSES)
 _CANCELLED = "Cancelled."
+CANCELLED = Q(status=Status.DISCARDED, last_error=_CANCELLED)
 
 
 def discardable(now: datetime) -> Q:

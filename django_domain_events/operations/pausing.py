@@ -1,10 +1,14 @@
 """Pauses and resumes subscribers, and their partitions."""
 
 from collections.abc import Sequence
+from datetime import datetime
+
+from django.db.models import QuerySet
 
 from django_domain_events.backends import database
 from django_domain_events.backends.base import Backend
 from django_domain_events.backends.deadlocks import reruns_after_deadlock
+from django_domain_events.exceptions import DomainEventsError
 from django_domain_events.models.bookkeeping import LimitState, SubscriberState
 from django_domain_events.operations.partition_changes import changing_partition
 from django_domain_events.operations.partition_names import OMITTED, check_can_be_restricted, chosen_partition
@@ -47,6 +51,7 @@ def resume(
     """Undo `pause`, close the breaker and end a BackOff, of the subscriber or else of one partition.
 
     Resuming a subscriber leaves its partitions as they are. Returns 0 if there was nothing to undo.
+    Raises DomainEventsError while a rebuild is running.
     """
     db = database(using)
     names = subscriber_names(db, subscriber)
@@ -93,7 +98,10 @@ def _set_subscriber_paused(db: Backend, names: Sequence[str], paused: bool) -> b
     with db.writing():
         lock = lock_subscriber(db, names)
         # A subscriber is paused if the row of any of its names is.
-        was_paused = any(own.select_for_update().values_list("paused", flat=True))
+        states = list(own.select_for_update())
+        was_paused = any(state.paused for state in states)
+        if any(state.resumes_after_rebuild is not None for state in states):
+            _overrule_rebuild(own, lock.now, paused)
         was_held = not paused and lift_holds(db, names[0], lock)
         lock.save_usage()
         own.update(paused=paused)
@@ -101,3 +109,13 @@ def _set_subscriber_paused(db: Backend, names: Sequence[str], paused: bool) -> b
             own.update(resumed_at=lock.now)
         wake_on_commit(db)
     return was_held or was_paused != paused
+
+
+def _overrule_rebuild(own: QuerySet[SubscriberState], now: datetime, paused: bool) -> None:
+    """A pause outlasts a rebuild. Resuming gives up one that was interrupted."""
+    if paused:
+        own.update(resumes_after_rebuild=False)
+    elif running := own.filter(rebuild_until__gt=now).first():
+        raise DomainEventsError(f"{running.name} is being rebuilt. Let the rebuild finish, or stop it first.")
+    else:
+        own.update(rebuild_token=None, rebuild_until=None, resumes_after_rebuild=None)

@@ -10,6 +10,7 @@ from django_domain_events.backends.base import Backend, chunks
 from django_domain_events.backends.deadlocks import reruns_after_deadlock
 from django_domain_events.backends.rows import DELIVERIES, EVENTS
 from django_domain_events.conf import get_settings
+from django_domain_events.models.bookkeeping import SubscriberState
 from django_domain_events.models.delivery import DONE, Delivery, FailedAttempt
 from django_domain_events.models.event import KEEP_FOR_EVER, Event
 from django_domain_events.operations.action_records import purge_records
@@ -52,6 +53,8 @@ def _old_enough(db: Backend) -> Iterator[tuple[QuerySet[Event], datetime]]:
     """For each retention, the events published before its cutoff, and that cutoff."""
     now = db.now()
     events = db.events.filter(Q(idempotency_hash=None) | Q(published_at__lte=now - _IDEMPOTENCY_WINDOW))
+    # A rebuild needs the events that it has not reached yet.
+    events = events.exclude(Exists(SubscriberState.objects.filter(rebuild_until__gt=now)))
     for stored, seconds in _retentions(db):
         if seconds <= now.timestamp():
             cutoff = now - timedelta(seconds=seconds)
@@ -117,10 +120,10 @@ def _delete(db: Backend, event_ids: Sequence[int], cutoff: datetime) -> list[int
         if len(ids) == _MOST_DELIVERIES:
             if of_targets := list(deliveries._of_targets().values_list("id", flat=True)[:_MOST_DELIVERIES]):
                 for chunk in chunks(of_targets):
-                    _delete_deliveries(db, chunk, Q(delivery_id__in=chunk))
+                    delete_deliveries(db, chunk, Q(delivery_id__in=chunk))
                 return None
             ids = list(deliveries.values_list("id", flat=True))
-        _delete_deliveries(db, ids, Q(delivery__event_id__in=event_ids))
+        delete_deliveries(db, ids, Q(delivery__event_id__in=event_ids))
         if event_ids and events_removed.receivers:
             uuids = list(db.events.filter(id__in=event_ids).values_list("uuid", flat=True))
             events_removed.send(Event, event_uuids=uuids, using=db.alias)
@@ -128,7 +131,7 @@ def _delete(db: Backend, event_ids: Sequence[int], cutoff: datetime) -> list[int
     return event_ids
 
 
-def _delete_deliveries(db: Backend, ids: Sequence[int], their_attempts: Q) -> None:
+def delete_deliveries(db: Backend, ids: Sequence[int], their_attempts: Q) -> None:
     attempts = FailedAttempt.objects.using(db.alias).filter(their_attempts)
     db.delete_rows(FailedAttempt._meta.db_table, list(attempts.values_list("id", flat=True)))
     db.delete_rows(DELIVERIES, ids)

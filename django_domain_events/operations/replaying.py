@@ -94,7 +94,10 @@ class _Replayable(NamedTuple):
 
 
 class Replay:
-    """One replay, which is paced across its batches. `replayed` marks the deliveries that it adds."""
+    """One replay, which is paced across its batches. `replayed` marks the deliveries that it adds.
+
+    With `expands_again`, `again` resets an event's expansion, and not the deliveries of its targets.
+    """
 
     def __init__(
         self,
@@ -105,10 +108,11 @@ class Replay:
         target: str = "",
         *,
         replayed: bool = True,
+        expands_again: bool = False,
     ) -> None:
         self._subscriber, self._again, self._pace, self._dry_run = subscriber, again, pace, dry_run
         self._policy, self._target, self._replayed = policy_for(subscriber), target, replayed
-        self._resets_targets = again and self._policy.is_expansion(target)
+        self._resets_targets = again and self._policy.is_expansion(target) and not expands_again
         self._started: datetime | None = None
         self._paced_count = 0
 

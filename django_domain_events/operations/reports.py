@@ -24,6 +24,7 @@ class Skip(TextChoices):
     NEEDS_REOPENING = "needs_reopening", _("discarded or cancelled, which only Reopen undoes")
     NOT_DISCARDED = "not_discarded", _("not discarded")
     ERASED = "erased", _("the event was erased")
+    CANCELLED = "cancelled", _("the event was cancelled")
     NOT_SUBSCRIBED = "not_subscribed", _("the subscriber does not take this event")
     UNWANTED = "unwanted", _("the subscriber's filter refuses the event")
     DELIVERED = "delivered", _("the subscriber already has a delivery")

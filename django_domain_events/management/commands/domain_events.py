@@ -24,6 +24,7 @@ SUBCOMMANDS = (
     "retry",
     "discard",
     "replay",
+    "rebuild",
     "erase",
     "pause",
     "resume",

@@ -8,8 +8,8 @@ from django_domain_events.queue.gates.base import Capacity, Gate, LimitScope
 class PauseGate(Gate):
     """Starts nothing while the subscriber is paused.
 
-    Every subscriber has this gate, so it must not force the lock on them. A claim without the lock relies
-    on the poll before it, which reports the pause.
+    Every subscriber has this gate, so it must not force the lock on them. A claim without the lock looks
+    for the pause in its own statement.
     """
 
     needs_lock = False

@@ -21,6 +21,7 @@ from django_domain_events.queue.transitions.planned import (
     reopen,
     replan,
 )
+from django_domain_events.queue.transitions.rebuilt import reorder, start_again
 from django_domain_events.queue.transitions.running import (
     dequeue,
     enqueue,
@@ -77,10 +78,12 @@ __all__ = [
     "release_routed",
     "renew",
     "reopen",
+    "reorder",
     "replan",
     "request_discard",
     "rescue_expired",
     "start",
+    "start_again",
     "start_due",
     "succeed",
     "succeed_in_transaction",
