@@ -161,9 +161,10 @@ class Backend(ABC):
     def insert(self, events: Sequence[NewEvent], *, first_format: bool = False) -> list[Inserted]:
         """Write events and their deliveries, all or none. Empty if the one event's idempotency key exists.
 
-        Several events are one group, which has no such key. They differ only in uuid, data, subject and
-        deliveries, and in correlation_id where that is their uuid. With `first_format`, it needs only the
-        first migration, and writes the rows as the first release did.
+        Several events are one group, which has no such key. They differ only in uuid, data, metadata,
+        subject, tenant, context_key, scheduled_for and deliveries, and in correlation_id where that is their
+        uuid. With `first_format`, it needs only the first migration, and writes the rows as the first release
+        did.
         """
 
     def find_duplicate(self, hashes: Sequence[UUID]) -> Event | None:
@@ -240,12 +241,14 @@ class Backend(ABC):
             rows = [[self._parameter(value) for value in row.values()] for row in deliveries]
             self.insert_rows(DELIVERIES, columns, rows)
 
-    def update_each(self, changes: Mapping[int, Mapping[str, Any]]) -> None:
-        """Give each of these locked deliveries its own values, for the same fields, in one statement."""
+    def update_each(self, changes: Mapping[int, Mapping[str, Any]], *, table: str = DELIVERIES) -> None:
+        """Give each of these locked rows its own values, for the same fields, in one statement."""
         if changes:
             names = list(next(iter(changes.values())))
             rows = [[id, *(self._parameter(new[name]) for name in names)] for id, new in changes.items()]
-            self._update_each([_COLUMNS[name] for name in names], rows)
+            self._update_each(
+                table, [_COLUMNS[name] for name in names] if table == DELIVERIES else names, rows
+            )
 
     def succeed(self, token: int, ids: Sequence[int]) -> list[int]:
         """Acknowledge the rows that `token` still holds and nobody has locked. Returns their ids."""
@@ -367,7 +370,7 @@ class Backend(ABC):
     def _count_within(self, ids: Sequence[int], max_bytes: int) -> int: ...
 
     @abstractmethod
-    def _update_each(self, columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    def _update_each(self, table: str, columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
         """Each row is an id, and then a value for each column."""
 
     @abstractmethod

@@ -10,7 +10,16 @@ from django.db import transaction
 
 from django_domain_events.backends.base import chunks
 from django_domain_events.backends.portable import PortableBackend
-from django_domain_events.backends.rows import DELIVERIES, EVENTS, STATES, STATS, TURNS, WAKEUPS, NextDue
+from django_domain_events.backends.rows import (
+    DELIVERIES,
+    EVENTS,
+    SCHEDULES,
+    STATES,
+    STATS,
+    TURNS,
+    WAKEUPS,
+    NextDue,
+)
 from django_domain_events.models import Event
 from django_domain_events.models.bookkeeping import SubscriberStats
 from django_domain_events.models.fields import is_mariadb
@@ -30,6 +39,7 @@ _POLL_ONE = (
     f"TIMESTAMPDIFF(MICROSECOND, {_NOW}, (SELECT MIN(ready_at) FROM {WAKEUPS} WHERE subscriber = %s)) / 1e6, "
     f"{_STATE_TIME.format('held_until')}, {_STATE_TIME.format('breaker_open_until')}"
 )
+_NEXT_TICK = f"(SELECT MIN(due_at) FROM {SCHEDULES}) - TIMESTAMPDIFF(MICROSECOND, '1970-01-01', {_NOW}) / 1e6"
 
 
 class MySQLBackend(PortableBackend):
@@ -64,7 +74,8 @@ class MySQLBackend(PortableBackend):
         if not names:
             return []
         parameters = [value for index, name in enumerate(names) for value in (index, *[name] * 7)]
-        rows = self.execute(" UNION ALL ".join([_POLL_ONE] * len(names)), parameters)
+        parts = [f"{_POLL_ONE}, {'NULL' if index else _NEXT_TICK}" for index in range(len(names))]
+        rows = self.execute(" UNION ALL ".join(parts), parameters)
         return [
             NextDue(names[index], bool(paused), due, suspect, bool(turns), *ends)
             for index, paused, due, suspect, turns, *ends in rows
@@ -101,11 +112,11 @@ class MySQLBackend(PortableBackend):
         chosen = " UNION ALL ".join(f"SELECT {id:d} AS id" for id in ids)
         return f"DELETE {table} FROM {_joined_by_id(chosen, table)}"
 
-    def _update_each(self, columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    def _update_each(self, table: str, columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
         first = "SELECT " + ", ".join(f"%s AS `{column}`" for column in ("id", *columns))
         chosen = first + f" UNION ALL SELECT %s{', %s' * len(columns)}" * (len(rows) - 1)
-        assignments = ", ".join(f"{DELIVERIES}.`{column}` = chosen.`{column}`" for column in columns)
-        sql = f"UPDATE {_joined_by_id(chosen, DELIVERIES)} SET {assignments}"
+        assignments = ", ".join(f"{table}.`{column}` = chosen.`{column}`" for column in columns)
+        sql = f"UPDATE {_joined_by_id(chosen, table)} SET {assignments}"
         self.execute(sql, [value for row in rows for value in row])
 
     def _time_in(self, seconds: float) -> tuple[str, list[Any]]:

@@ -120,7 +120,11 @@ class PostgreSQLBackend(Backend):
                 "number": number,
                 "uuid": event.uuid,
                 "data": event.data,
+                "metadata": None if event.metadata == events[0].metadata else event.metadata,
                 "subject": event.subject,
+                "tenant": event.tenant,
+                "context_key": event.context_key,
+                "scheduled_for": event.scheduled_for,
                 "plan": plans.setdefault(_encode(event.deliveries), len(plans)),
             }
             for number, event in enumerate(events)
@@ -241,11 +245,11 @@ class PostgreSQLBackend(Backend):
     def _count_within(self, ids: Sequence[int], max_bytes: int) -> int:
         return int(self._value(f"SELECT {COUNT_IDS_WITHIN}", [_array(ids), max_bytes]) or len(ids))
 
-    def _update_each(self, columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    def _update_each(self, table: str, columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
         assignments = ", ".join(f"{column} = new.{column}" for column in columns)
         self.execute(
-            f"UPDATE {DELIVERIES} d SET {assignments} "
-            f"FROM json_populate_recordset(NULL::{DELIVERIES}, %s::json) new WHERE d.id = new.id",
+            f"UPDATE {table} d SET {assignments} "
+            f"FROM json_populate_recordset(NULL::{table}, %s::json) new WHERE d.id = new.id",
             [_encode([dict(zip(("id", *columns), row, strict=True)) for row in rows]).decode()],
         )
 

@@ -6,6 +6,7 @@ from django_domain_events.backends.rows import (
     DELIVERIES,
     EVENTS,
     FIRST_CLAIMED_COLUMNS,
+    SCHEDULES,
     STATES,
     TURNS,
     WAKEUPS,
@@ -20,11 +21,14 @@ WITH shared AS (
     SELECT *, greatest({NOW}, not_before) + make_interval(secs => coalesce(wait, 0)) AS available_at
     FROM jsonb_to_record(%s::jsonb) AS (
         name text, version int, metadata jsonb, causation_id uuid, correlation_id uuid, chain_depth int,
-        idempotency_hash uuid, retention bigint, scheduled_for timestamptz, wait float8,
-        not_before timestamptz, published_by text, tenant text, context_key uuid, uuid uuid, then_uuid uuid
+        idempotency_hash uuid, retention bigint, wait float8,
+        not_before timestamptz, published_by text, uuid uuid, then_uuid uuid
     )
 ), new AS (
-    SELECT * FROM jsonb_to_recordset(%s::jsonb) AS (uuid uuid, data jsonb, subject text, plan int, number int)
+    SELECT * FROM jsonb_to_recordset(%s::jsonb) AS (
+        uuid uuid, data jsonb, metadata jsonb, subject text, tenant text, context_key uuid,
+        scheduled_for timestamptz, plan int, number int
+    )
 ), planned AS (
     SELECT plans.number - 1 AS plan, d.*,
         (SELECT available_at FROM shared) + make_interval(secs => coalesce(d.wait, 0)) AS due_at
@@ -41,7 +45,7 @@ WITH shared AS (
         idempotency_hash, retention, scheduled_for, published_at, available_at, published_by, tenant,
         context_key {{then_uuid}}
     )
-    SELECT new.uuid, name, version, data, metadata, subject,
+    SELECT new.uuid, name, version, data, coalesce(new.metadata, shared.metadata), subject,
         CASE WHEN correlation_id = shared.uuid THEN new.uuid ELSE correlation_id END, causation_id,
         coalesce(chain_depth, 0), idempotency_hash, retention, scheduled_for, {NOW}, available_at,
         published_by, tenant, context_key {{then_uuid}}
@@ -82,7 +86,8 @@ POLL = (
     f"(SELECT id FROM {TURNS} WHERE subscriber = n ORDER BY virtual_runtime LIMIT 1) IS NOT NULL, "
     f"(SELECT date_part('epoch', ready_at - {NOW}) FROM {WAKEUPS} "
     "WHERE subscriber = n ORDER BY ready_at LIMIT 1), "
-    f"date_part('epoch', s.held_until - {NOW}), date_part('epoch', s.breaker_open_until - {NOW}) "
+    f"date_part('epoch', s.held_until - {NOW}), date_part('epoch', s.breaker_open_until - {NOW}), "
+    f"(SELECT min(due_at) FROM {SCHEDULES}) - date_part('epoch', {NOW}) "
     f"FROM unnest(%s::text[]) WITH ORDINALITY AS names(n, number) LEFT JOIN {STATES} s ON s.name = n "
     "ORDER BY number"
 )

@@ -19,6 +19,7 @@ STATES = "domain_events_subscriberstate"
 WAKEUPS = "domain_events_partitionwakeup"
 TURNS = "domain_events_partitionturn"
 STATS = "domain_events_subscriberstats"
+SCHEDULES = "domain_events_storedschedule"
 
 # Every call costs the worker about this much, even with an empty handler.
 _LEAST_CALL_SECONDS = 0.0001
@@ -283,3 +284,5 @@ class NextDue(NamedTuple):
     #: When a `BackOff` ends, and when an open breaker's cooldown does. Either may be in the past.
     hold_ends_in: float | None
     probe_in: float | None
+    #: When the first stored schedule is due, which is not about this name. Only the first row need have it.
+    tick_in: float | None = None

@@ -16,6 +16,7 @@ from django_domain_events.backends.base import IDLE_LIMIT
 from django_domain_events.backends.portable import PortableBackend
 from django_domain_events.backends.rows import (
     DELIVERIES,
+    SCHEDULES,
     STATES,
     TURNS,
     WAKEUPS,
@@ -34,7 +35,8 @@ _POLL = (
     f"{_NEXT_DUE.format(0)} || '+00:00', {_NEXT_DUE.format(1)} || '+00:00', "
     f"EXISTS (SELECT 1 FROM {TURNS} WHERE subscriber = n.value), "
     f"(SELECT MIN(ready_at) FROM {WAKEUPS} WHERE subscriber = n.value) || '+00:00', "
-    "s.held_until || '+00:00', s.breaker_open_until || '+00:00' "
+    "s.held_until || '+00:00', s.breaker_open_until || '+00:00', "
+    f"(SELECT datetime(MIN(due_at), 'unixepoch') FROM {SCHEDULES}) || '+00:00' "
     f"FROM json_each(%s) n LEFT JOIN {STATES} s ON s.name = n.value"
 )
 # Short waits for the write lock keep the manager's own threads responsive. They try again by themselves.
@@ -137,10 +139,10 @@ class SQLiteBackend(PortableBackend):
     def _time_in(self, seconds: float) -> tuple[str, list[Any]]:
         return "%s", [self.timestamp(self.now() + timedelta(seconds=seconds))]
 
-    def _update_each(self, columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    def _update_each(self, table: str, columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
         assignments = ", ".join(f"`{column}` = %s" for column in columns)
         with self.connection.cursor() as cursor:
-            sql = f"UPDATE {DELIVERIES} SET {assignments} WHERE id = %s"
+            sql = f"UPDATE {table} SET {assignments} WHERE id = %s"
             cursor.executemany(sql, [(*values, id) for id, *values in rows])
 
     def _insert_rows(self, table: str, columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> int:
