@@ -17,6 +17,7 @@ from django_domain_events.backends import database
 from django_domain_events.backends.rows import Inserted, NewEvent, hash_in_tenant, hash_key
 from django_domain_events.conf import get_settings
 from django_domain_events.declarations.events.subjects import subject_text
+from django_domain_events.declarations.names import is_reserved
 from django_domain_events.declarations.outgoing import OutgoingEvent, check_size, prepare_metadata
 from django_domain_events.durations import Duration, parse_after
 from django_domain_events.exceptions import EventChainTooDeep, InvalidEvent
@@ -209,7 +210,7 @@ class Publication:
         return prepare_metadata(name, merged) if merged else ({}, b"{}")
 
     def _chain_depth(self, name: str) -> int:
-        if self._cause is None or self._after is not None:
+        if self._cause is None or self._after is not None or is_reserved(name):
             return 0
         limit = get_settings().max_chain_depth
         if self._cause.chain_depth < limit:

@@ -14,5 +14,4 @@ def publish_reserved(name: str, data: Any, *, after: datetime | None) -> Event:
     """`publish`, without `suppress_events`, STRICT_NAMES and MAX_CHAIN_DEPTH. Raises InvalidEvent."""
     outgoing = prepare_reserved(name, data)
     with scope.Block(scope.suppressed, lambda: False):
-        # Any `after` starts the count of a chain's depth again.
-        return Publication(None, after=after or 0, tenant=current_tenant()).publish_one(outgoing)
+        return Publication(None, after=after, tenant=current_tenant()).publish_one(outgoing)

@@ -116,7 +116,13 @@ def test_the_three_signals_carry_the_result_as_djangos_back_ends_fill_it(heard, 
     ]
     enqueued, started, finished = (one for *_, one in heard)
     for one in (enqueued, started, finished):
-        assert (one.id, one.task, one.args, one.kwargs, one.backend) == (result.id, task, ["a"], {}, "default")
+        assert (one.id, one.task, one.args, one.kwargs, one.backend) == (
+            result.id,
+            task,
+            ["a"],
+            {},
+            "default",
+        )
         assert one.enqueued_at == Event.objects.get(uuid=result.id).published_at
     assert (enqueued.attempts, enqueued.started_at) == (0, None)
     assert (started.attempts, started.finished_at) == (1, None)
@@ -164,7 +170,7 @@ def test_a_failure_is_shown_and_retried_in_the_admin():
     assert name in words(operator.get(f"{APP}/event/{delivery.event_id}/change/"))
     assert listed(operator, "event", q=result.id) == [delivery.event_id]
     assert "tasks.default.mail" in words(operator.get(f"{APP}/overview/"))
-    press(operator, operator.get(f"{APP}/delivery/{delivery.pk}/change/"), "Retry")
+    press(operator, press(operator, failures, "Retry all"), "Retry 1 delivery")
 
     assert drain() == {"succeeded": 1}
     assert notes() == [f"{result.id} 2"]
@@ -208,13 +214,12 @@ def test_a_key_in_the_options_deduplicates_tasks(configure):
 
 
 def test_an_atomic_back_end_undoes_a_failed_tasks_writes_and_refuses_async_tasks(configure):
-    jobs.write_async.enqueue("from before")
     configure(atomic=True)
     jobs.fail.enqueue("undone")
     drain(raise_errors=False)
 
-    assert notes() == ["from before"]
-    with pytest.raises(InvalidTask, match="is async.*atomic"):
+    assert notes() == []
+    with pytest.raises(InvalidTask, match=r"is async.*atomic"):
         jobs.write_async.enqueue("a")
 
 
@@ -279,7 +284,8 @@ def test_no_subscriber_replay_or_test_helper_takes_a_task_for_an_event():
 
 @pytest.mark.parametrize("task", [jobs.write, jobs.write_async])
 @pytest.mark.parametrize(
-    "path", ["newer.app.job", f"{JOBS}.newer", f"{JOBS}.plain", f"{JOBS}.write.func", "django.__main__.x", ".x"]
+    "path",
+    ["newer.app.job", f"{JOBS}.newer", f"{JOBS}.plain", f"{JOBS}.write.func", "django.__main__.x", ".x"],
 )
 def test_a_path_that_is_no_task_here_waits_unattempted_and_holds_up_no_other(heard, task, path):
     store_as(waiting := task.enqueue("unknown"), path)
@@ -332,7 +338,12 @@ def test_what_cannot_work_is_refused_before_any_statement(django_assert_num_quer
 def test_the_back_end_declares_what_it_supports():
     features = ("defer", "async_task", "get_result", "priority")
 
-    assert [getattr(default_task_backend, f"supports_{one}") for one in features] == [True, True, False, False]
+    assert [getattr(default_task_backend, f"supports_{one}") for one in features] == [
+        True,
+        True,
+        False,
+        False,
+    ]
 
 
 @pytest.mark.parametrize(
@@ -352,7 +363,7 @@ def test_a_bad_option_is_named(configure, options, text):
 
 def test_checks_refuse_the_tasks_runner_and_empty_queues(configure):
     def found():
-        return [one.id for one in run_checks()]
+        return [one.id for one in run_checks(databases=[])]
 
     assert found() == []
     configure(queues=[])
