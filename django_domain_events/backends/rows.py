@@ -10,7 +10,7 @@ from uuid import UUID
 
 import msgspec
 
-from django_domain_events.models.delivery import Status
+from django_domain_events.models.delivery import OnFailure, Status
 from django_domain_events.time_types import PlainDatetime
 
 EVENTS = "domain_events_event"
@@ -158,6 +158,16 @@ class ClaimedDelivery(msgspec.Struct, array_like=True, gc=False):
     scheduled_for: PlainDatetime | None
     data: msgspec.Raw
     metadata: msgspec.Raw
+
+    @property
+    def awaits_on_failure(self) -> bool:
+        """Its final failure is stored. What runs now is its `on_failure` function, and not its handler."""
+        return self.on_failure_state == OnFailure.DUE
+
+    @property
+    def attempt_number(self) -> int:
+        """The `on_failure` function belongs to the attempt that failed."""
+        return self.attempts + (not self.awaits_on_failure)
 
     @property
     def partition_text(self) -> str | None:

@@ -20,8 +20,15 @@ from django_domain_events.exceptions import Discard, GiveUp, HandlerTimeout, Wor
 from django_domain_events.failures import Stack, describe_error
 from django_domain_events.handling.context import DeliveryContext
 from django_domain_events.handling.excuses import SILENCE, Trouble, trouble_behind
-from django_domain_events.handling.outcomes import Outcome, Result, outcome_for_error, outcome_for_trouble
+from django_domain_events.handling.outcomes import (
+    Outcome,
+    Result,
+    outcome_for_error,
+    outcome_for_trouble,
+    with_on_failure,
+)
 from django_domain_events.handling.timer import Timer
+from django_domain_events.models.delivery import OnFailure
 from django_domain_events.queue import plan, transitions
 from django_domain_events.queue.claims import Claim
 from django_domain_events.queue.leases import lease_seconds
@@ -150,9 +157,8 @@ class Attempt:
         # Tracing concludes an attempt too, and that must not use a second excuse.
         if self._excused is None and (trouble := self._trouble(error)):
             self._excused = outcome_for_trouble(self.claim, self.deliveries, error, seconds, trouble)
-        return self.results + (
-            self._excused or outcome_for_error(self.claim, self.deliveries, error, seconds, self.hung_at)
-        )
+        own = self._excused or outcome_for_error(self.claim, self.deliveries, error, seconds, self.hung_at)
+        return self.results + [with_on_failure(self.claim, result) for result in own]
 
     def _trouble(self, error: BaseException) -> Trouble | None:
         """How the events' database has failed the handler, unless the handler has chosen its outcome."""
@@ -198,18 +204,28 @@ class Attempt:
         if delivery.discard_requested:
             return Result(delivery, Outcome.DISCARDED, False)
         if delivery.crashes > MOST_CRASHES:
-            error = WorkerCrashed(
-                f"The handler took its process down {MOST_CRASHES} times while running alone."
-            )
-            return Result(delivery, Outcome.FAILED, False, error=error, failure=describe_error(error, []))
+            culprit = "on_failure" if delivery.awaits_on_failure else "The handler"
+            crash = f"{culprit} took its process down {MOST_CRASHES} times while running alone."
+            return self._failed_unattempted(delivery, WorkerCrashed(crash))
         if delivery.target and not self.claim.policy.has_targets:
             return UnknownToThisCode(f"{self.subscriber.name} has targets").result(delivery)
         route = get_registry().route(self.subscriber, delivery.name)
         if route and delivery.version <= route.version:
             self._routes[delivery.name] = route
-            return None
+            return self._awaiting_function(delivery) if delivery.awaits_on_failure else None
         unknown = f"version {delivery.version} of {delivery.name}" if route else delivery.name
         return UnknownToThisCode(f"{self.subscriber.name} takes {unknown}").result(delivery)
+
+    def _awaiting_function(self, delivery: ClaimedDelivery) -> Result:
+        if callable(self.subscriber.on_failure):
+            return Result(delivery, Outcome.FAILED, False, on_failure=OnFailure.DUE)
+        return self._failed_unattempted(
+            delivery, GiveUp("The on_failure function was removed before it ran.")
+        )
+
+    def _failed_unattempted(self, delivery: ClaimedDelivery, error: Exception) -> Result:
+        failed = Result(delivery, Outcome.FAILED, False, error=error, failure=describe_error(error, []))
+        return with_on_failure(self.claim, failed)
 
     def _decode(self, delivery: ClaimedDelivery, payloads: list[Any]) -> Result | None:
         try:

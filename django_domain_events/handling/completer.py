@@ -266,8 +266,8 @@ class Completer:
             )
         done, failed = stored.saved, []
         if delivery_failed.receivers:
-            failed = [result for result in done if result.outcome is Outcome.FAILED]
-            done = [result for result in done if result.outcome is not Outcome.FAILED]
+            failed = [result for result in done if result.is_final_failure]
+            done = [result for result in done if not result.is_final_failure]
         held.unannounced += failed
         self._acknowledge(held, [*done, *lost, *stored.refused])
         # Those that must wait keep their traceback, but not the handler's variables, which may be huge.

@@ -115,7 +115,7 @@ class DeliveryContext:
     @property
     def attempt(self) -> int:
         """Counts from 1."""
-        return self._delivery.attempts + 1
+        return self._delivery.attempt_number
 
     @property
     def replayed(self) -> bool:

@@ -1,14 +1,12 @@
 """Runs an attempt. Every runner comes through here."""
 
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache, partial
-from typing import Any
+from typing import Any, TypeVar
 
 from asgiref.sync import sync_to_async
-from django.db import Error as DatabaseFault
-from django.db import transaction
 from django.utils.module_loading import import_string
 
 from django_domain_events import activation, scope
@@ -18,9 +16,13 @@ from django_domain_events.exceptions import DomainEventsError
 from django_domain_events.handling import activating, log_fields, reporting
 from django_domain_events.handling.attempt import Attempt, AttemptAborted
 from django_domain_events.handling.expansion import expand
+from django_domain_events.handling.on_failure import FailureCall, failure_calls
 from django_domain_events.handling.outcomes import Result
+from django_domain_events.handling.transactions import refuse_marked_transaction, with_acknowledgement
 from django_domain_events.queue import transitions
 from django_domain_events.signals import delivery_finished, delivery_started
+
+_Attempt = TypeVar("_Attempt", bound=Attempt)
 
 
 class Watch:
@@ -39,6 +41,9 @@ class Watch:
         """Clean up after the handler. Returns an error if what it left behind undoes its success."""
         return None
 
+    def clear(self) -> None:
+        """Nothing of the call runs any more."""
+
     def write_page(self, attempt: Attempt, add_page: Callable[[], bool]) -> bool:
         """For an async expansion. A runner may have a connection for it that saves opening one."""
         return add_page()
@@ -50,7 +55,7 @@ def run(attempt: Attempt, watch: Watch) -> list[Result]:
     handling = scope.handling.set(attempt)
     try:
         if started:
-            error = _call_watched(attempt, watch)
+            error = _call_watched(attempt, watch, _call_handler)
         left_behind = watch.clean_up(attempt)
         results = _conclude(attempt, watch, left_behind if error is None else error)
         reporting.send_finished(attempt, started, results)
@@ -58,6 +63,11 @@ def run(attempt: Attempt, watch: Watch) -> list[Result]:
         scope.handling.reset(handling)
     if isinstance(error, watch.passes_on):
         raise error
+    for call in failure_calls(attempt, results):
+        with _in_place_of_handler(call, watch):
+            error = _call_watched(call, watch, FailureCall.call)
+            watch.clean_up(call)
+        _conclude_failure_call(call, watch, error)
     return results
 
 
@@ -67,7 +77,7 @@ async def run_async(attempt: Attempt, watch: Watch) -> list[Result]:
     handling = scope.handling.set(attempt)
     try:
         if started:
-            error = await _await_watched(attempt, watch)
+            error = await _await_watched(attempt, watch, partial(_call_async_handler, watch))
         results = _conclude(attempt, watch, error)
         if delivery_finished.receivers:
             await sync_to_async(reporting.send_finished)(attempt, started, results)
@@ -75,20 +85,19 @@ async def run_async(attempt: Attempt, watch: Watch) -> list[Result]:
         scope.handling.reset(handling)
     if isinstance(error, watch.passes_on):
         raise error
+    for call in failure_calls(attempt, results):
+        with _in_place_of_handler(call, watch):
+            error = await _await_watched(call, watch, sync_to_async(FailureCall.call))
+        _conclude_failure_call(call, watch, error)
     return results
 
 
-def _call_watched(attempt: Attempt, watch: Watch) -> BaseException | None:
+def _call_watched(attempt: _Attempt, watch: Watch, call: Callable[[_Attempt], None]) -> BaseException | None:
     """Returns what the project's code raised, or the watch raised in it."""
     try:
         try:
             watch.begin(attempt)
-            reporting.send_started(attempt)
-            if get_settings().handler_middleware:
-                with _middleware(attempt):
-                    _call(attempt)
-            else:
-                _call(attempt)
+            call(attempt)
         finally:
             watch.end(attempt)
     except BaseException as error:
@@ -98,21 +107,36 @@ def _call_watched(attempt: Attempt, watch: Watch) -> BaseException | None:
     return None
 
 
-async def _await_watched(attempt: Attempt, watch: Watch) -> BaseException | None:
+async def _await_watched(
+    attempt: _Attempt, watch: Watch, call: Callable[[_Attempt], Awaitable[None]]
+) -> BaseException | None:
     try:
         try:
             watch.begin(attempt)
-            if delivery_started.receivers:
-                await sync_to_async(reporting.send_started)(attempt)
-            with _middleware(attempt):
-                if arguments := await _arguments_async(attempt):
-                    await _await_handler(attempt, arguments, watch)
+            await call(attempt)
         finally:
             watch.end(attempt)
     except BaseException as error:
         watch.end(attempt)
         return error
     return None
+
+
+def _call_handler(attempt: Attempt) -> None:
+    reporting.send_started(attempt)
+    if get_settings().handler_middleware:
+        with _middleware(attempt):
+            _call(attempt)
+    else:
+        _call(attempt)
+
+
+async def _call_async_handler(watch: Watch, attempt: Attempt) -> None:
+    if delivery_started.receivers:
+        await sync_to_async(reporting.send_started)(attempt)
+    with _middleware(attempt):
+        if arguments := await _arguments_async(attempt):
+            await _await_handler(attempt, arguments, watch)
 
 
 async def _await_handler(attempt: Attempt, arguments: tuple[Any, ...], watch: Watch) -> None:
@@ -157,6 +181,22 @@ def _conclude(attempt: Attempt, watch: Watch, error: BaseException | None) -> li
     return results
 
 
+@contextmanager
+def _in_place_of_handler(call: FailureCall, watch: Watch) -> Iterator[None]:
+    watch.clear()
+    handling = scope.handling.set(call)
+    try:
+        yield
+    finally:
+        scope.handling.reset(handling)
+
+
+def _conclude_failure_call(call: FailureCall, watch: Watch, error: BaseException | None) -> None:
+    if isinstance(error, watch.passes_on):
+        raise error
+    call.update_result(error)
+
+
 def _call(attempt: Attempt) -> None:
     activates = activation.is_configured()
     arguments = (
@@ -167,9 +207,12 @@ def _call(attempt: Attempt) -> None:
     if attempt.is_expansion:
         expand(attempt, arguments[0])
     elif attempt.subscriber.atomic:
-        with _transaction(attempt), activating.around_handler(attempt) if activates else nullcontext():
+        with (
+            with_acknowledgement(attempt, _acknowledge),
+            activating.around_handler(attempt) if activates else nullcontext(),
+        ):
             _refuse_coroutine(attempt.subscriber.handler(*arguments))
-            _refuse_marked_transaction(attempt)
+            refuse_marked_transaction(attempt)
     elif activates:
         with activating.around_handler(attempt):
             _refuse_coroutine(attempt.subscriber.handler(*arguments))
@@ -186,42 +229,9 @@ def _refuse_coroutine(returned: object) -> None:
         )
 
 
-def _refuse_marked_transaction(attempt: Attempt) -> None:
-    if attempt.claim.db.connection.needs_rollback:
-        raise transaction.TransactionManagementError(
-            "The handler returned, but its transaction was marked for rollback, so its writes are "
-            "gone. To catch a database error, put the query in its own transaction.atomic()."
-        )
-
-
-@contextmanager
-def _transaction(attempt: Attempt) -> Iterator[None]:
-    """The handler's writes and its acknowledgement commit together, or not at all."""
-    db, token = attempt.claim.db, attempt.claim.lease.token
+def _acknowledge(attempt: Attempt, addresses: Sequence[str]) -> bool:
     ids = [delivery.id for delivery in attempt.deliveries]
-
-    def mark_committed() -> None:
-        attempt.committed = True
-        turn.end()
-
-    with ExitStack() as outer:
-        # Waiting for SQLite's write lock is not the handler's time.
-        attempt.timer.restart(after=get_settings().max_timeout)
-        try:
-            addresses = db.locate(ids)
-            turn = outer.enter_context(db.turn_to_write(attempt.subscriber.name, attempt.timer.give_back))
-            outer.enter_context(transaction.atomic(db.alias))
-            db.begin_writing()
-        except DatabaseFault as error:
-            raise AttemptAborted from error
-        attempt.timer.restart()
-        # Registered first, so that it has run even if one of the handler's own callbacks raises.
-        transaction.on_commit(mark_committed, db.alias)
-        with db.fence():
-            yield
-        if not transitions.succeed_in_transaction(db, token, ids, addresses):
-            raise AttemptAborted
-    mark_committed()
+    return transitions.succeed_in_transaction(attempt.claim.db, attempt.claim.lease.token, ids, addresses)
 
 
 @contextmanager

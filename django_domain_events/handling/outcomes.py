@@ -12,8 +12,10 @@ from django_domain_events.declarations.subscribers.retry import BackOff, RetryLa
 from django_domain_events.exceptions import Discard, EventChainTooDeep, GiveUp, HandlerTimeout
 from django_domain_events.failures import Failure, Stack, describe_error, message_of
 from django_domain_events.handling.excuses import Trouble, use_excuse
+from django_domain_events.models.delivery import OnFailure
 from django_domain_events.queue.claims import Claim
 from django_domain_events.queue.plan import Routing
+from django_domain_events.queue.transitions import FinalFailure
 from django_domain_events.redaction import Redactor
 
 _CONFLICT_RETRY_SECONDS = 0.25
@@ -62,6 +64,20 @@ class Result:
     ended_at: float = 0.0
     # It may change a breaker or a hold, so it does not wait for the rest of its claim.
     is_urgent: bool = False
+    # What the subscriber's `on_failure` has done, or has yet to do, about this failure.
+    on_failure: OnFailure | None = None
+
+    @property
+    def is_counted(self) -> bool:
+        """A failure that awaits `on_failure` counts later, as what the function makes of it."""
+        return self.outcome is not Outcome.RELEASED and self.on_failure is not OnFailure.DUE
+
+    @property
+    def is_final_failure(self) -> bool:
+        """Once such a result is stored, `delivery_failed` is sent."""
+        if self.on_failure is None:
+            return self.outcome is Outcome.FAILED
+        return self.on_failure is not OnFailure.DUE
 
 
 def outcome_for_error(
@@ -72,12 +88,33 @@ def outcome_for_error(
     stack: Stack | None = None,
 ) -> list[Result]:
     """The results of a call that raised."""
+    if deliveries[0].awaits_on_failure:
+        return [_outcome_for_failure_function(deliveries[0], error, seconds, stack)]
     results = _decide(claim, deliveries, error, seconds, stack)
     if isinstance(error, BackOff):
         results[0].hold_seconds = error.seconds
     elif claim.policy.has_breaker and _counts_for_breakers(claim, deliveries[0], error):
         results[0].failed_call = [row.id for row in deliveries]
     return results
+
+
+def with_on_failure(claim: Claim, result: Result) -> Result:
+    """Apply the option to what came of a handler, or of its crashes. It changes only a failed result."""
+    option = claim.subscriber.on_failure
+    if result.outcome is not Outcome.FAILED:
+        return result
+    if result.delivery.awaits_on_failure:
+        result.on_failure = OnFailure.DECLINED
+    elif option == "discard":
+        result.outcome, result.on_failure = Outcome.DISCARDED, OnFailure.DISCARDED
+    elif option:
+        result.on_failure = OnFailure.DUE
+    return result
+
+
+def final_failure_of(result: Result) -> FinalFailure:
+    assert result.failure is not None
+    return result.delivery, result.failure, result.seconds if result.attempted else None
 
 
 def is_handlers_success(claim: Claim, result: Result) -> bool:
@@ -91,6 +128,17 @@ def _counts_for_breakers(claim: Claim, delivery: ClaimedDelivery, error: BaseExc
         return False
     chosen = (RetryLater, Discard, GiveUp, EventChainTooDeep, *claim.subscriber.retry.give_up_on)
     return not (isinstance(error, chosen) or _is_contention(claim, error))
+
+
+def _outcome_for_failure_function(
+    delivery: ClaimedDelivery, error: BaseException, seconds: float, stack: Stack | None
+) -> Result:
+    """The `on_failure` function has no retries, unless it has only met another transaction."""
+    if waited_for_lock(error) or lost_a_conflict(error):
+        return Result(delivery, Outcome.RELEASED, False, wait=_CONFLICT_RETRY_SECONDS)
+    failure = describe_error(error, stack)
+    failure = failure._replace(summary=f"on_failure raised {failure.summary}")
+    return Result(delivery, Outcome.FAILED, False, seconds, error=error, failure=failure)
 
 
 def _decide(
@@ -151,7 +199,8 @@ def _postponed(
     claim: Claim, deliveries: list[ClaimedDelivery], error: BaseException, wait: float, seconds: float
 ) -> list[Result]:
     """Those that are past their retry policy's age fail instead."""
-    expired = {row.id for row in deliveries if claim.subscriber.retry._is_expired(_age(claim, row))}
+    ageing = [row for row in deliveries if not row.awaits_on_failure]
+    expired = {row.id for row in ageing if claim.subscriber.retry._is_expired(_age(claim, row))}
     failure = _describe_for_all(deliveries, error) if expired else None
     return [
         Result(row, Outcome.FAILED, seconds=seconds, error=error, failure=failure)

@@ -82,6 +82,10 @@ def log_error_after_commit(subscriber: Subscriber, result: Result, error: BaseEx
     _log(logging.ERROR, subscriber, result, message, summary, error=error, traceback=failure.traceback)
 
 
+def log_failure_event(subscriber: Subscriber, result: Result, name: str) -> None:
+    _log(logging.WARNING, subscriber, result, "is discarded, and on_failure has published %s", one_line(name))
+
+
 def warn_rarely(message: str, detail: str = "") -> None:
     """Log a warning, unless the same `message` was logged within the last minute."""
     now = clocks.monotonic()
@@ -93,9 +97,11 @@ def warn_rarely(message: str, detail: str = "") -> None:
 
 
 def _log_failure(subscriber: Subscriber, result: Result, failure: Failure) -> None:
-    final = result.outcome is Outcome.FAILED
+    final = result.outcome is not Outcome.RETRYING
     what = f"failed on attempt {result.delivery.attempts + 1}" if result.attempted else "failed"
     then = "no more retries" if final else f"next try in {describe(round(result.wait or 0, 1))}"
+    if result.outcome is Outcome.DISCARDED:
+        then = "discarded by on_failure"
     # Error trackers take errors only. They should hear of a bug at once, and not of each of its retries.
     level = logging.ERROR if final or not result.delivery.failures else logging.WARNING
     arguments = (what, then, one_line(failure.summary))

@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 
 from django_domain_events.backends.base import Backend
-from django_domain_events.handling.outcomes import Outcome, Result
+from django_domain_events.handling.outcomes import Result
 from django_domain_events.models.bookkeeping import SubscriberStats as Stats
 from django_domain_events.queue.claims import Claim
 
@@ -16,11 +16,12 @@ class StatsBuffer:
         self._by_minute: defaultdict[tuple[int, str], dict[str, float]] = defaultdict(_zeros)
 
     def add(self, claim: Claim, results: Sequence[Result]) -> None:
-        counted = [result for result in results if result.outcome is not Outcome.RELEASED]
+        counted = [result for result in results if result.is_counted]
         if not counted:
             return
         minute = int(claim.now().timestamp()) // Stats.MINUTE * Stats.MINUTE
-        firsts = [r.delivery for r in counted if not r.delivery.attempts and not r.delivery.retrying_since]
+        deliveries = [result.delivery for result in counted]
+        firsts = [row for row in deliveries if not (row.attempts or row.retrying_since or row.steps)]
         counters = self._by_minute[minute, claim.subscriber.name]
         for outcome, count in Counter([result.outcome for result in counted]).items():
             counters[outcome] += count

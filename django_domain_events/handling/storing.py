@@ -17,8 +17,9 @@ from django_domain_events.backends.base import Backend
 from django_domain_events.exceptions import HandlerTimeout
 from django_domain_events.failures import SUMMARY_LIMIT, describe_error
 from django_domain_events.handling.endings import endings_of, may_change_breakers
-from django_domain_events.handling.outcomes import Outcome, Result
+from django_domain_events.handling.outcomes import Outcome, Result, final_failure_of
 from django_domain_events.handling.pending_results import Piece
+from django_domain_events.models.delivery import OnFailure
 from django_domain_events.queue import transitions
 from django_domain_events.queue.attempts import NewAttempt, keep_attempts
 from django_domain_events.queue.breakers.recording import Recorded, record
@@ -114,7 +115,7 @@ def _store_together(piece: Piece, lock_wait: LockWait) -> dict[Claim, Stored]:
         transitions.unblock_successors(db, ordered)
         recorded = record(lock, policy.breakers, endings_of(piece, saved, set(cancelled))) if lock else None
     for result in cancelled:
-        result.outcome = Outcome.DISCARDED
+        result.outcome, result.on_failure = Outcome.DISCARDED, None
     stored = _sort_out(db, piece, saved)
     return {claim: part._replace(recorded=recorded) for claim, part in stored.items()} if recorded else stored
 
@@ -174,7 +175,9 @@ def _save_others(
     if wanted or cancelled:
         now = db.now()
         _save_releases(db, policy, [r for r in wanted if r.outcome is Outcome.RELEASED], now)
-        _save_outcomes(db, [r for r in wanted if r.outcome is not Outcome.RELEASED], now)
+        ended = [r for r in wanted if r.outcome is not Outcome.RELEASED]
+        _save_outcomes(db, [r for r in ended if r.on_failure is None], now)
+        _save_on_failure(db, [r for r in ended if r.on_failure is not None], now)
         _save_cancelled(db, cancelled, now)
     return cancelled
 
@@ -216,6 +219,25 @@ def _save_outcomes(db: Backend, results: Sequence[Result], now: datetime) -> Non
     transitions.record_failures(db, failed, now)
     for attempted, reasons in reasons_by_attempted.items():
         transitions.discard_each(db, reasons, attempted=attempted)
+
+
+def _save_on_failure(db: Backend, results: Sequence[Result], now: datetime) -> None:
+    """What a function has decided is stored already, by its own transaction."""
+    declined = [
+        NewAttempt(r.delivery.id, r.delivery.attempt_number, r.failure, r.seconds)
+        for r in results
+        if r.on_failure is OnFailure.DECLINED and r.failure
+    ]
+    transitions.fail_after_function(db, declined, now)
+    new = [final_failure_of(r) for r in results if r.failure and r.on_failure is not OnFailure.DECLINED]
+    transitions.record_final_failures(db, new, now)
+    transitions.discard_after_failure(
+        db, [r.delivery.id for r in results if r.on_failure is OnFailure.DISCARDED]
+    )
+    for suspect in (False, True):
+        # A worker calls the function when it claims them again.
+        due = [r.delivery.id for r in results if r.on_failure is OnFailure.DUE and r.suspect is suspect]
+        transitions.release(db, due, suspect=suspect)
 
 
 def _save_cancelled(db: Backend, results: Sequence[Result], now: datetime) -> None:

@@ -37,7 +37,9 @@ class Duplicates:
     ) -> None:
         self._db, self._names, self._now, self._keeps_order = db, names, now, keeps_order
         self._keyed = db.deliveries.filter(order_state__in=OrderState.values, subscriber__in=names)
-        self._replaceable = db.deliveries.filter(status__in=WAITING, key_source=key_source, replaceable=True)
+        # A delivery that is partway through its steps, or that awaits `on_failure`, must come to its own end.
+        unbegun = db.deliveries.filter(status__in=WAITING, steps=0, on_failure_state=None)
+        self._replaceable = unbegun.filter(key_source=key_source, replaceable=True)
 
     def count_by_key(self, keys: Collection[UUID]) -> dict[UUID, int]:
         """The keys that have several deliveries, duplicates or not. It reads only the index."""

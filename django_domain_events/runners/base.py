@@ -10,7 +10,7 @@ from django_domain_events.declarations.subscribers.subscriber import Subscriber
 from django_domain_events.exceptions import HandlerTimeout
 from django_domain_events.failures import release_frames
 from django_domain_events.handling.completer import Completer
-from django_domain_events.handling.outcomes import Outcome, Result
+from django_domain_events.handling.outcomes import Result
 from django_domain_events.queue.claims import Claim
 from django_domain_events.queue.leases import LeaseIssuer
 from django_domain_events.queue.policy import DeliveryPolicy
@@ -79,7 +79,7 @@ class Runner(ABC):
 def add_results(completer: Completer, claim: Claim, results: Sequence[Result]) -> None:
     """For results that may queue up. Drops tracebacks, which keep all of a handler's variables alive."""
     for result in results:
-        if result.error is not None and not (result.outcome is Outcome.FAILED and delivery_failed.receivers):
+        if result.error is not None and not (result.is_final_failure and delivery_failed.receivers):
             release_frames(result.error)
             # It may hold a whole response. Storing needs only its text, and to know a timeout.
             if not isinstance(result.error, HandlerTimeout):

@@ -80,6 +80,10 @@ class _TaskWatch(TimedWatch):
         else:
             self.connections.close_all()
 
+    def begin(self, attempt: Attempt) -> None:
+        self._in_handler = True
+        super().begin(attempt)
+
     def end(self, attempt: Attempt) -> None:
         self._in_handler = False
         if self.call:

@@ -78,7 +78,7 @@ def _run_due(db: Backend, subscribers: Sequence[Subscriber], raise_errors: bool)
         error = after_commit if (raised := handler_error(results)) is None else raised
         if raise_errors and error is not None:
             raise error
-        counts.update(result.outcome.value for result in results if result.outcome is not Outcome.RELEASED)
+        counts.update(result.outcome.value for result in results if result.is_counted)
         for result in results:
             runs[result.delivery.id] += 1
             if runs[result.delivery.id] >= _MOST_RUNS_WITHOUT_ADVANCE:

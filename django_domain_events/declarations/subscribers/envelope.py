@@ -1,4 +1,4 @@
-"""What `when`, key and `targets` functions can know about an event, beside its data."""
+"""What `when`, key, `targets` and `on_failure` functions can know about an event, beside its data."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -10,14 +10,14 @@ from django_domain_events.declarations.signatures import takes_arguments
 
 @dataclass(frozen=True, kw_only=True, slots=True)
 class Envelope:
-    """The second argument of a `when`, key or `targets` function that requires one."""
+    """The last argument of a `when`, key, `targets` or `on_failure` function that requires one."""
 
     #: The event's name today, even if it was stored under a former one.
     name: str
     event_uuid: UUID
     subject: str | None = None
     tenant: str | None = None
-    #: Set for a key function, when it is asked for the key of one target.
+    #: Set for a key or `on_failure` function, when it is asked about one target.
     target: str = ""
     #: A copy for this call alone.
     metadata: dict[str, Any] = field(default_factory=dict, hash=False)

@@ -8,6 +8,7 @@ from django_domain_events.declarations.names import read_aliases, read_name
 from django_domain_events.declarations.subscribers.breakers import CircuitBreaker, read_breaker
 from django_domain_events.declarations.subscribers.envelope import EventFunction
 from django_domain_events.declarations.subscribers.keys import Key, read_function, read_key
+from django_domain_events.declarations.subscribers.on_failure import OnFailureOption, read_on_failure
 from django_domain_events.declarations.subscribers.partitions import Partition, read_partition
 from django_domain_events.declarations.subscribers.rates import read_rate
 from django_domain_events.declarations.subscribers.retry import RetryPolicy
@@ -32,6 +33,7 @@ class Options(TypedDict, total=False):
     delay: Duration | None
     timeout: Duration
     retry: RetryPolicy
+    on_failure: OnFailureOption | None
     atomic: bool
     group_size: int
     queue: str
@@ -58,7 +60,7 @@ def read_options(given: Mapping[str, object]) -> dict[str, Any]:
 def read_defaults(settings: Settings) -> dict[str, Any]:
     """SUBSCRIBER_DEFAULTS, with a timeout even where it gives none. Raises ValueError."""
     defaults = read_options(settings.subscriber_defaults)
-    for option in ("name", "aliases", "targets"):
+    for option in ("name", "aliases", "targets", "on_failure"):
         if option in defaults:
             raise ValueError(f"{option} belongs to one subscriber, and cannot be a default.")
     defaults.setdefault("timeout", min(_DEFAULT_TIMEOUT, settings.max_timeout))
@@ -147,6 +149,7 @@ _READERS: dict[str, _Reader] = {
     "delay": _optional(parse_wait),
     "timeout": to_seconds,
     "retry": _read_retry,
+    "on_failure": _optional(read_on_failure),
     "atomic": read_flag,
     "group_size": read_count,
     "batch": read_flag,

@@ -21,6 +21,7 @@ from django_domain_events.declarations.subscribers.envelope import (
     requires_envelope,
 )
 from django_domain_events.declarations.subscribers.keys import Key, call_function, take_key
+from django_domain_events.declarations.subscribers.on_failure import OnFailureOption
 from django_domain_events.declarations.subscribers.options import (
     RunnerName,
     read_defaults,
@@ -49,6 +50,7 @@ class Subscriber:
     targets: EventFunction | None = None
     delay: Wait | None = None
     retry: RetryPolicy = field(default_factory=RetryPolicy)
+    on_failure: OnFailureOption | None = None
     atomic: bool = False
     group_size: int = 10
     batch: bool = False

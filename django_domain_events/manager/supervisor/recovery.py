@@ -18,7 +18,7 @@ from django_domain_events.failures import Stack, describe_error
 from django_domain_events.handling import reporting
 from django_domain_events.handling.attempt import MOST_CRASHES, Attempt
 from django_domain_events.handling.completer import Completer
-from django_domain_events.handling.outcomes import Outcome, Result
+from django_domain_events.handling.outcomes import Outcome, Result, with_on_failure
 from django_domain_events.manager.outages import OutageTracker
 from django_domain_events.manager.service import Service
 from django_domain_events.manager.status_file import Running, Stuck
@@ -168,6 +168,9 @@ def _crashes(db: Backend, ended: WorkerExit, blamed: set[int]) -> Iterator[_Conc
         return
     call = ended.in_flight[0]
     [delivery] = db.load([call.delivery_id])
+    if delivery.awaits_on_failure:
+        # Its function has crashed, which uses no attempt. The next claim counts the crashes.
+        return
     error = WorkerCrashed(f"The worker {ended.crash} while running only this delivery.")
     failure, seconds = describe_error(error, ended.stacks[delivery.id]), ended.ended_at - call.started
     subscriber = get_registry().subscriber(ended.running[0])
@@ -175,7 +178,8 @@ def _crashes(db: Backend, ended: WorkerExit, blamed: set[int]) -> Iterator[_Conc
         transitions.record_crash(db, delivery, failure, db.now(), seconds)
         return
     failed = Result(delivery, Outcome.FAILED, seconds=seconds, error=error, failure=failure, suspect=True)
-    yield _attempt_of(db, subscriber, call.token, [delivery]), [failed]
+    attempt = _attempt_of(db, subscriber, call.token, [delivery])
+    yield attempt, [with_on_failure(attempt.claim, failed)]
 
 
 def _attempt_of(

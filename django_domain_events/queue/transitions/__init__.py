@@ -14,6 +14,13 @@ from django_domain_events.queue.transitions.ended import (
     succeed,
     succeed_in_transaction,
 )
+from django_domain_events.queue.transitions.on_failure import (
+    FinalFailure,
+    discard_after_failure,
+    end_after_function,
+    fail_after_function,
+    record_final_failures,
+)
 from django_domain_events.queue.transitions.planned import (
     insert_deliveries,
     insert_events,
@@ -52,6 +59,7 @@ from django_domain_events.queue.transitions.waiting import (
 
 __all__ = [
     "FailedCall",
+    "FinalFailure",
     "NewKey",
     "Survivor",
     "block",
@@ -59,9 +67,12 @@ __all__ = [
     "count_duplicates",
     "dequeue",
     "discard",
+    "discard_after_failure",
     "discard_each",
+    "end_after_function",
     "enqueue",
     "enter_partitions",
+    "fail_after_function",
     "give_up_on_suspects",
     "insert_deliveries",
     "insert_events",
@@ -71,6 +82,7 @@ __all__ = [
     "postpone",
     "record_crash",
     "record_failures",
+    "record_final_failures",
     "record_unrouted",
     "rekey",
     "release",

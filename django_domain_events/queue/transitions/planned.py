@@ -95,6 +95,7 @@ def reopen(db: Backend, ids: Sequence[int], due_at: datetime, *, again: bool = F
         ready_at=None,
         finished_at=None,
         discard_requested=False,
+        on_failure_state=None,
         **_FRESH_RETRIES,
         **(_REPLAYED if again else {}),
     )

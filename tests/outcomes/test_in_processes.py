@@ -1,0 +1,54 @@
+"""With a real manager, whose workers hang and crash."""
+
+import pytest
+
+from django_domain_events import RetryPolicy, publish
+from django_domain_events.models import Delivery, Event
+from tests.support import scripted
+
+
+def report(data, error):
+    """Runs the script under "then" first."""
+    for step in filter(None, [data.get("then")]):
+        name, _, argument = step.partition(" ")
+        scripted._STEPS[name](argument)
+    return "job.failed", {"n": data["n"], "error": type(error).__name__}
+
+
+def publish_failures(project, **options):
+    project.subscribe("work", on_failure=report, timeout=1, retry=RetryPolicy(max_attempts=1), **options)
+    publish("job", {"n": "error", "do": "fail"})
+    publish("job", {"n": "stuck", "do": "block 60"})
+    publish("job", {"n": "function crashes once", "do": "fail", "then": "crash_once function"})
+    publish("job", {"n": "function is stuck", "do": "fail", "then": "block 60"})
+
+
+def check_failures(**others):
+    published = Event.objects.filter(name="job.failed").values_list("data", flat=True)
+    assert sorted((data["n"], data["error"]) for data in published) == sorted(
+        {
+            "error": "ValueError",
+            "stuck": "HandlerTimeout",
+            "function crashes once": "ValueError",
+            **others,
+        }.items()
+    )
+    failed = Delivery.objects.get(event__data__n="function is stuck")
+    assert (failed.status, failed.attempts, failed.last_error) == (
+        "failed",
+        1,
+        "ValueError: scripted failure",
+    )
+    assert failed.failed_attempts.last().error.startswith("on_failure raised HandlerTimeout")
+
+
+@pytest.mark.faults
+def test_hangs_and_crashes_publish_one_failure_event_each(project):
+    publish_failures(project)
+    publish("job", {"n": "crash", "do": "crash"})
+
+    manager = project.manager()
+
+    project.wait_for(discarded=4, failed=1, timeout=90)
+    check_failures(crash="WorkerCrashed")
+    assert manager.stop() == 0

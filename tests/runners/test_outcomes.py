@@ -1,0 +1,14 @@
+import pytest
+
+from tests.outcomes.test_in_processes import check_failures, publish_failures
+
+pytestmark = pytest.mark.runners
+
+
+def test_hangs_and_crashes_in_celery_publish_one_failure_event_each(project, celery):
+    publish_failures(project, runner="celery")
+    project.manager()
+    celery.worker()
+
+    project.wait_for(discarded=3, failed=1, timeout=90)
+    check_failures()
