@@ -1,6 +1,7 @@
 """Domain events for Django: stored in your transaction, delivered without a broker."""
 
 from django_domain_events.declarations.api.events import DomainEvent, declare_event
+from django_domain_events.declarations.api.field_types import register_type
 from django_domain_events.declarations.api.schedules import schedule
 from django_domain_events.declarations.api.subscribers import subscribe
 from django_domain_events.declarations.subscribers.breakers import CircuitBreaker
@@ -44,6 +45,7 @@ __all__ = [
     "event_tenant",
     "publish",
     "publish_group",
+    "register_type",
     "schedule",
     "subscribe",
     "suppress_events",

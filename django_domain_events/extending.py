@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from datetime import timedelta
 from typing import Any, Unpack
 
-from django_domain_events.declarations.api.events import DomainEvent
+from django_domain_events.declarations.api.events import EventInstance
 from django_domain_events.declarations.api.subscribers import subscribing
 from django_domain_events.declarations.events.event_type import event_type_of
 from django_domain_events.declarations.names import compile_patterns, read_name
@@ -28,7 +28,7 @@ __all__ = [
 
 
 def extend_subscriber(
-    handler: Callable[..., Any], *events: type[DomainEvent] | str, **options: Unpack[Options]
+    handler: Callable[..., Any], *events: type[EventInstance] | str, **options: Unpack[Options]
 ) -> None:
     """Subscribe a handler, or add events to its subscriber. Each call must give the same options."""
     subscribing(Registry.extend_subscription, events, options)(handler)
@@ -39,13 +39,15 @@ def declarations_of(app: str) -> dict[Any, Any]:
     return current_registry().of_extensions.setdefault(app, {})
 
 
-def event_names(event: type[DomainEvent] | str) -> tuple[str, ...]:
+def event_names(event: type[EventInstance] | str) -> tuple[str, ...]:
     """An event's name today, and then its former ones. Raises ValueError for a pattern or a base class."""
     if isinstance(event, str):
         declared = current_registry().event_type(read_name(event, "an event's name"))
         return tuple(declared.names) if declared else (event,)
     if not isinstance(event, type) or (declared := event_type_of(event)) is None:
-        raise ValueError(f"{event!r} is neither a DomainEvent class with a name, nor a name.")
+        raise ValueError(
+            f"{event!r} is neither a DomainEvent class with a name, nor a declared class, nor a name."
+        )
     return tuple(declared.names)
 
 

@@ -37,7 +37,7 @@ def _with_validators(schema: Schema, cls: type) -> Schema:
 
 
 def pydantic_schema(cls: Any, own_fields: dict[str, Schema], definitions: dict[str, Schema]) -> Schema:
-    """`own_fields` are those that Pydantic does not write. Classes that contain themselves go to `definitions`."""
+    """Pydantic does not write `own_fields`. A class that contains itself is added to `definitions`."""
     if "root" in own_fields and getattr(cls, "__pydantic_root_model__", False):
         return own_fields["root"]
     document = _Generator(by_alias=False).generate(cls.__pydantic_core_schema__, mode="serialization")

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from django_domain_events.conf import get_settings
+from django_domain_events.declarations.events.class_kinds import is_record
 from django_domain_events.declarations.events.event_type import (
     MISSING,
     EventType,
@@ -144,6 +145,12 @@ def _read_event_name(name: object) -> str:
     if not isinstance(name, str):
         if is_event_class(name):
             raise InvalidEvent(f"{name.__name__} is a class. Publish an instance: {name.__name__}(...).")
+        if is_record(type(name)):
+            class_name = type(name).__name__
+            raise InvalidEvent(
+                f"{class_name} is not declared as an event. Each class needs its own declaration, a subclass "
+                f'too: declare_event("app.what_happened", event_class={class_name}).'
+            )
         raise InvalidEvent(f"An event is a DomainEvent instance or a name, not {type(name).__name__}.")
     try:
         return read_name(name, "An event's name")

@@ -103,7 +103,7 @@ class Registry:
                 self._redeclare_event_classes(subscription)
                 table = self._routing_table()
                 subscriber = subscription.resolve(table.settings)
-                subscriber.check_key_field(self.event_types)
+                subscriber.check_events(self.event_types)
                 table.add(subscriber)
             self._subscriptions.append(subscription)
 

@@ -11,7 +11,7 @@ def check_registry(registry: Registry) -> None:
     for event_type in registry.event_types:
         event_type.check_fields()
     for subscriber in registry.subscribers:
-        subscriber.check_key_field(registry.event_types)
+        subscriber.check_events(registry.event_types)
     for schedule in registry.schedules:
         check_schedule(registry, schedule)
 

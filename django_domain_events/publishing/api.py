@@ -11,7 +11,7 @@ from django.apps import apps
 from django.core.exceptions import ImproperlyConfigured
 from django.db.models import Model
 
-from django_domain_events.declarations.api.events import DomainEvent
+from django_domain_events.declarations.api.events import EventInstance
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.declarations.events.event_type import MISSING
 from django_domain_events.declarations.outgoing import OutgoingEvent, prepare_external
@@ -37,7 +37,7 @@ class _Options(TypedDict, total=False):
 
 
 def publish(
-    event: DomainEvent | str,
+    event: EventInstance | str,
     data: Any = _NO_DATA,
     *,
     after: Duration | datetime | None = None,
@@ -69,7 +69,7 @@ def publish(
 
 
 def publish_group(
-    events: Iterable[DomainEvent] | str,
+    events: Iterable[EventInstance] | str,
     data: Iterable[Any] = _NO_DATA,
     *,
     after: Duration | datetime | None = None,
@@ -98,7 +98,7 @@ def publish_group(
 
 
 async def apublish(
-    event: DomainEvent | str,
+    event: EventInstance | str,
     data: Any = _NO_DATA,
     *,
     idempotency_key: str | int | UUID | None = None,
@@ -109,7 +109,7 @@ async def apublish(
 
 
 async def apublish_group(
-    events: Iterable[DomainEvent] | str,
+    events: Iterable[EventInstance] | str,
     data: Iterable[Any] = _NO_DATA,
     *,
     pace: bool = True,
@@ -132,7 +132,7 @@ def publish_external(
     return publication.publish_one(outgoing, key)
 
 
-def _prepare_group(events: Iterable[DomainEvent] | str, data: Iterable[Any]) -> list[OutgoingEvent]:
+def _prepare_group(events: Iterable[EventInstance] | str, data: Iterable[Any]) -> list[OutgoingEvent]:
     name = events if isinstance(events, str) else None
     items = data if name is not None else events
     one_value = isinstance(items, str | bytes | Mapping) or not isinstance(items, Iterable)

@@ -7,11 +7,10 @@ from typing import Any, overload
 
 from asgiref.sync import sync_to_async
 
-from django_domain_events.declarations.api.events import DomainEvent
-from django_domain_events.declarations.events.event_type import MISSING
+from django_domain_events.declarations.events.event_type import MISSING, is_event_instance
 from django_domain_events.models import Event
 from django_domain_events.publishing import commit
-from django_domain_events.testing.matching import Expectation, Kind, describe_event, payload_of
+from django_domain_events.testing.matching import Expectation, Kind, describe_event, equal, payload_of
 
 # These make unittest and pytest leave this module's frames out of a failure's traceback.
 __unittest = __tracebackhide__ = True
@@ -46,7 +45,7 @@ class CapturedEvents(Sequence[Event]):
             return NotImplemented
         rows, expected = self._read(), list(other)
         return len(rows) == len(expected) and all(
-            item == (payload_of(row) if isinstance(item, DomainEvent) else row)
+            _is_payload_of(item, row) if is_event_instance(item) else item == row
             for row, item in zip(rows, expected, strict=True)
         )
 
@@ -170,3 +169,9 @@ def _listing(events: list[Event], expectation: Expectation) -> str:
     if len(events) > _MOST_LISTED:
         lines.append(f"  and {len(events) - _MOST_LISTED} more")
     return "\n".join(lines)
+
+
+def _is_payload_of(instance: object, row: Event) -> bool:
+    payload = payload_of(row)
+    # A class may have no equality of its own.
+    return instance == payload or equal(instance, payload)

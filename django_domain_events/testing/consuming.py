@@ -12,7 +12,7 @@ from django.db.models import Model
 
 from django_domain_events.backends import database
 from django_domain_events.backends.rows import NewDelivery
-from django_domain_events.declarations.api.events import DomainEvent
+from django_domain_events.declarations.api.events import EventInstance
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.declarations.events.event_type import MISSING
 from django_domain_events.declarations.subscribers.targets import target_text
@@ -46,7 +46,7 @@ class _Options(TypedDict, total=False):
 
 
 def consume_event(
-    subscriber: SubscriberOrName, event: DomainEvent | str, data: Any = MISSING, **options: Unpack[_Options]
+    subscriber: SubscriberOrName, event: EventInstance | str, data: Any = MISSING, **options: Unpack[_Options]
 ) -> str:
     """Run one subscriber on one event now, whatever its delay and limits. Raises what the handler raises.
 
@@ -61,7 +61,7 @@ def consume_event(
 
 def assert_subscribes(
     subscriber: SubscriberOrName,
-    event: DomainEvent | str,
+    event: EventInstance | str,
     data: Any = MISSING,
     *,
     ignore: Iterable[type[Model]] = (),
@@ -94,7 +94,7 @@ def assert_subscribes(
 
 
 def assert_ignores(
-    subscriber: SubscriberOrName, event: DomainEvent | str, data: Any = MISSING, **options: Unpack[_Options]
+    subscriber: SubscriberOrName, event: EventInstance | str, data: Any = MISSING, **options: Unpack[_Options]
 ) -> None:
     """Fail if the subscriber would get the event: it is subscribed to it, and its `when` is true."""
     delivery = _TemporaryDelivery(subscriber, event, data, **options)
@@ -114,7 +114,7 @@ class _TemporaryDelivery:
     """
 
     def __init__(
-        self, subscriber: SubscriberOrName, event: DomainEvent | str, data: Any, **options: Unpack[_Options]
+        self, subscriber: SubscriberOrName, event: EventInstance | str, data: Any, **options: Unpack[_Options]
     ) -> None:
         self._db = database(options.pop("using", None))
         self.subscriber = subscriber_in_code(self._db, subscriber)

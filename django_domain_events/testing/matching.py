@@ -1,15 +1,20 @@
 """Compares stored events with what a test expects, and words the difference."""
 
 from collections.abc import Mapping
-from dataclasses import is_dataclass
 from typing import Any, TypeAlias
 
 from django_domain_events.backends import database
 from django_domain_events.conf import get_settings
-from django_domain_events.declarations.api.events import DomainEvent
+from django_domain_events.declarations.api.events import EventInstance
 from django_domain_events.declarations.discovery import get_registry
-from django_domain_events.declarations.events.event_type import MISSING
-from django_domain_events.declarations.events.values import BadValue, field_names, to_json
+from django_domain_events.declarations.events.class_kinds import (
+    field_names,
+    field_values,
+    is_record,
+    takes_extra_fields,
+)
+from django_domain_events.declarations.events.event_type import MISSING, is_event_class, is_event_instance
+from django_domain_events.declarations.events.values import BadValue, to_json
 from django_domain_events.declarations.names import compile_patterns, read_name
 from django_domain_events.exceptions import InvalidEvent
 from django_domain_events.models import Event
@@ -17,7 +22,7 @@ from django_domain_events.publishing.correlation import read_correlation_id
 from django_domain_events.tenancy import tenant_text
 from django_domain_events.text import did_you_mean, one_line
 
-Kind: TypeAlias = type[DomainEvent] | DomainEvent | str
+Kind: TypeAlias = type[EventInstance] | EventInstance | str
 
 # These keywords match the event's own attributes, unless its data has a field of that name.
 _PUBLISH_OPTIONS = ("tenant", "correlation_id")
@@ -52,20 +57,20 @@ def payload_of(event: Event) -> Any:
 
 def describe_event(event: Event) -> str:
     payload = payload_of(event)
-    text = one_line(repr(payload) if isinstance(payload, DomainEvent) else f"{event.name} {payload!r}", 600)
+    text = one_line(repr(payload) if is_event_instance(payload) else f"{event.name} {payload!r}", 600)
     return text if event.tenant is None else f"{text} for tenant {event.tenant!r}"
 
 
 class Expectation:
     """A kind of event, and optionally its whole data or some of its fields."""
 
-    def __init__(self, kind: Kind, data: Any, fields: Mapping[str, Any]) -> None:
-        if isinstance(kind, DomainEvent):
+    def __init__(self, kind: Any, data: Any, fields: Mapping[str, Any]) -> None:
+        if is_event_instance(kind):
             kind, fields = type(kind), {**_as_dict(kind), **fields}
         if isinstance(kind, str):
             kind = read_name(kind, "The event's name", allow_pattern=True)
             self._pattern = compile_patterns([kind])
-        elif not (isinstance(kind, type) and issubclass(kind, DomainEvent)):
+        elif not (is_event_class(kind) or _is_base_of_an_event(kind)):
             raise TypeError(f"Give an event class, an instance, a name or a pattern, not {kind!r}.")
         self._kind, self._data, self._fields = kind, data, fields
         self._refuse_unknown_names()
@@ -85,7 +90,7 @@ class Expectation:
             return []
         payload = payload_of(event)
         found = []
-        if self._data is not MISSING and not (_equal(self._data, payload) or _equal(self._data, event.data)):
+        if self._data is not MISSING and not (equal(self._data, payload) or equal(self._data, event.data)):
             found.append(f"the data is not {self._data!r}")
         typed, stored = _as_dict(payload), _as_dict(event.data)
         for name, expected in self._fields.items():
@@ -94,7 +99,7 @@ class Expectation:
                     found.append(f"the event's {name} is {getattr(event, name)!r}, not {expected!r}")
             elif name not in typed:
                 found.append(f"there is no {name}")
-            elif not (_equal(expected, typed[name]) or (name in stored and _equal(expected, stored[name]))):
+            elif not (equal(expected, typed[name]) or (name in stored and equal(expected, stored[name]))):
                 found.append(f"{name} is {one_line(repr(typed[name]))}, not {expected!r}")
         return found
 
@@ -114,12 +119,19 @@ class Expectation:
         classes = [each.event_class for each in kinds if each.event_class]
         if not classes or len(classes) < len(kinds) or (isinstance(self._kind, str) and "*" in self._kind):
             return
+        if any(map(takes_extra_fields, classes)):
+            return
         known = {name for event_class in classes for name in field_names(event_class)}
         known.update(_PUBLISH_OPTIONS)
         for name in self._fields:
             if name not in known:
                 label = self._kind if isinstance(self._kind, str) else self._kind.__name__
                 raise TypeError(f"{label} has no field {name!r}.{did_you_mean(name, known)}")
+
+
+def _is_base_of_an_event(kind: Any) -> bool:
+    classes = (each.event_class for each in get_registry().event_types if each.event_class)
+    return is_record(kind) and any(issubclass(event_class, kind) for event_class in classes)
 
 
 def _has_option(event: Event, name: str, expected: Any) -> bool:
@@ -136,20 +148,20 @@ def _has_option(event: Event, name: str, expected: Any) -> bool:
 
 
 def _as_dict(value: Any) -> Mapping[Any, Any]:
-    if is_dataclass(value):
-        return {name: getattr(value, name) for name in field_names(type(value))}
+    if is_record(type(value)):
+        return field_values(value)
     return value if isinstance(value, Mapping) else {}
 
 
-def _equal(expected: Any, actual: Any) -> bool:
-    """`==` with the matcher on the left at every depth. A dict may stand for a dataclass."""
-    if type(expected) is dict or (is_dataclass(expected) and type(expected) is type(actual)):
-        if not (isinstance(actual, Mapping) or is_dataclass(actual)):
+def equal(expected: Any, actual: Any) -> bool:
+    """`==` with the matcher on the left at every depth. A dict may stand for a class with fields."""
+    if type(expected) is dict or (is_record(type(expected)) and type(expected) is type(actual)):
+        if not (isinstance(actual, Mapping) or is_record(type(actual))):
             return False
         wanted, found = _as_dict(expected), _as_dict(actual)
-        return wanted.keys() == found.keys() and all(_equal(wanted[name], found[name]) for name in wanted)
+        return wanted.keys() == found.keys() and all(equal(wanted[name], found[name]) for name in wanted)
     if type(expected) in (list, tuple) and isinstance(actual, list | tuple):
-        return len(expected) == len(actual) and all(map(_equal, expected, actual))
+        return len(expected) == len(actual) and all(map(equal, expected, actual))
     if expected == actual:
         return True
     # Without a class, a UUID or a Decimal is stored as text.

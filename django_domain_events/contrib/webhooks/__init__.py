@@ -6,11 +6,9 @@ from typing import Any, TypeVar, overload
 from django.apps import apps as installed_apps
 from django.core.exceptions import ImproperlyConfigured
 
-from django_domain_events import DomainEvent
-
 __all__ = ["expose"]
 
-_Event = TypeVar("_Event", bound=DomainEvent)
+_Event = TypeVar("_Event")
 
 
 @overload

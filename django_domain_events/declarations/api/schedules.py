@@ -7,7 +7,8 @@ from zoneinfo import ZoneInfo, available_timezones
 from django.conf import settings
 
 from django_domain_events.conf import must_be
-from django_domain_events.declarations.api.events import DomainEvent
+from django_domain_events.declarations.api.events import EventInstance
+from django_domain_events.declarations.events.event_type import event_type_of
 from django_domain_events.declarations.mistakes import declaring
 from django_domain_events.declarations.names import read_name
 from django_domain_events.declarations.registry import current_registry
@@ -19,7 +20,7 @@ from django_domain_events.text import did_you_mean
 
 def schedule(
     cron: str,
-    event: DomainEvent | str,
+    event: EventInstance | str,
     data: Any = None,
     *,
     name: str | None = None,
@@ -59,9 +60,11 @@ def schedule(
 def _name_of(event: object) -> str:
     if isinstance(event, str):
         return read_name(event, "the event's name")
-    if isinstance(event, DomainEvent) and event.__event_type__:
-        return event.__event_type__.name
-    raise must_be("the event", "a name, or an instance of a named DomainEvent class", event)
+    if not isinstance(event, type) and (event_type := event_type_of(event)):
+        return event_type.name
+    raise must_be(
+        "the event", "a name, or an instance of a named DomainEvent class or of a declared class", event
+    )
 
 
 def _read_timezone(zone: object) -> tzinfo:

@@ -4,7 +4,9 @@ from collections.abc import Callable, Mapping
 from typing import Any, Concatenate, Literal, ParamSpec, Protocol, TypeVar, Unpack, overload
 
 from django_domain_events.conf import must_be
-from django_domain_events.declarations.api.events import DomainEvent
+from django_domain_events.declarations.api.events import EventInstance
+from django_domain_events.declarations.events.class_kinds import is_record
+from django_domain_events.declarations.events.event_type import is_event_class
 from django_domain_events.declarations.mistakes import declaring
 from django_domain_events.declarations.names import read_name
 from django_domain_events.declarations.registry import Registry, current_registry
@@ -12,8 +14,8 @@ from django_domain_events.declarations.subscribers import handlers
 from django_domain_events.declarations.subscribers.options import Options, read_options
 from django_domain_events.declarations.subscribers.subscriber import Subscription
 
-_Event = TypeVar("_Event", bound=DomainEvent)
-_OtherEvent = TypeVar("_OtherEvent", bound=DomainEvent)
+_Event = TypeVar("_Event", bound=EventInstance)
+_OtherEvent = TypeVar("_OtherEvent", bound=EventInstance)
 _Payload = TypeVar("_Payload")
 _Handler = TypeVar("_Handler", bound=Callable[..., Any])
 _Context = ParamSpec("_Context")
@@ -49,7 +51,7 @@ def subscribe(  # type: ignore[overload-overlap]
 ) -> _TakesHandlerOf[_Event | _OtherEvent]: ...
 @overload
 def subscribe(
-    *events: type[DomainEvent] | str, batch: bool = False, **options: Unpack[Options]
+    *events: type[EventInstance] | str, batch: bool = False, **options: Unpack[Options]
 ) -> _TakesAnyHandler: ...
 def subscribe(*events: Any, **options: Any) -> Any:
     """Decorate a function to run for each event of these classes, names or `*` patterns.
@@ -79,8 +81,8 @@ def subscribing(
     return register
 
 
-def _read_event(event: object) -> type[DomainEvent] | str:
-    if isinstance(event, type) and issubclass(event, DomainEvent):
+def _read_event(event: object) -> type | str:
+    if isinstance(event, type) and (is_event_class(event) or is_record(event)):
         return event
     if isinstance(event, str):
         return read_name(event, "an event's name", allow_pattern=True)

@@ -170,13 +170,17 @@ def refuse_difference(sent: Any, received: Any, path: list[str | int]) -> None:
     elif type(sent) is type(received):
         raise BadValue("would reach the handler with another value.", path)
     else:
-        raise BadValue(
-            f"is of type {type(sent).__name__}, but would reach the handler as {type(received).__name__}. "
-            "Convert the value, or declare its type.",
-            path,
-        )
+        raise changed_type(sent, received, path)
     for step, sent_member, received_member in members:
         refuse_difference(sent_member, received_member, [*path, step])
+
+
+def changed_type(sent: object, received: object, path: list[str | int]) -> BadValue:
+    return BadValue(
+        f"is of type {type(sent).__name__}, but would reach the handler as {type(received).__name__}. "
+        "Convert the value, or declare its type.",
+        path,
+    )
 
 
 def _is_same_instant(sent: object, received: object) -> bool:

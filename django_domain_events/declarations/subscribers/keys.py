@@ -7,13 +7,16 @@ from typing import Any, TypeAlias
 import msgspec
 
 from django_domain_events.conf import must_be
+from django_domain_events.declarations.events.class_kinds import is_attrs, is_pydantic, is_secret
 from django_domain_events.declarations.events.event_type import is_event_instance
+from django_domain_events.declarations.events.registered_types import registration_of
 from django_domain_events.declarations.events.subjects import subject_text
-from django_domain_events.declarations.events.values import is_model_instance
+from django_domain_events.declarations.events.values import BadValue, is_model_instance, to_json
 from django_domain_events.declarations.signatures import takes_arguments
 from django_domain_events.declarations.subscribers.envelope import Envelope, EventFunction
 from django_domain_events.declarations.subscribers.handlers import is_async
 from django_domain_events.exceptions import InvalidEvent
+from django_domain_events.sensitive_names import SECRET_KEY
 
 Key: TypeAlias = str | EventFunction
 
@@ -46,9 +49,12 @@ def take_key(key: Key, payload: Any, envelope: Envelope | None, subscriber: str)
     if not isinstance(key, str):
         return key_text(call_function(key, payload, envelope))
     try:
-        return key_text(getattr(payload, key) if is_event_instance(payload) else payload[key])
+        value = getattr(payload, key) if is_event_instance(payload) else payload[key]
     except (AttributeError, KeyError, TypeError) as error:
         raise InvalidEvent(f"{subscriber} takes its key from {key!r}, which this event lacks.") from error
+    if type(value) not in (int, str) and (is_pydantic(type(value)) or is_attrs(type(value))):
+        value = _stored_form(value)
+    return key_text(value)
 
 
 def key_text(value: Any) -> str | None:
@@ -66,4 +72,18 @@ def key_text(value: Any) -> str | None:
         return value.isoformat().replace("+00:00", "Z")
     if isinstance(value, list | tuple):
         return msgspec.json.encode([key_text(part) for part in value]).decode()
+    if registration_of(value):
+        return key_text(_stored_form(value))
+    if is_secret(value) or (type(value) is dict and repr(SECRET_KEY) in str(value)):
+        # All secrets print as one mask, and a key's text may be shown to people.
+        raise InvalidEvent("A key cannot be a secret. Use an id, or a function that returns a hash.")
     return subject_text(value) if is_model_instance(value) else str(value)
+
+
+def _stored_form(value: object) -> Any:
+    from django_domain_events.declarations.events.extended.copying import ExtendedCopier
+
+    try:
+        return to_json(value, typed=True, copier=ExtendedCopier)[0]
+    except BadValue as problem:
+        raise problem.in_event(type(value).__name__, "key") from None

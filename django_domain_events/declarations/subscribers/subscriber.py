@@ -1,7 +1,7 @@
 """A subscriber: what `subscribe` was given, and the same with the project's defaults filled in."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -9,8 +9,8 @@ from typing import Any
 from django.core.exceptions import ImproperlyConfigured
 
 from django_domain_events.conf import Settings
-from django_domain_events.declarations.events.event_type import EventType
-from django_domain_events.declarations.events.values import field_names
+from django_domain_events.declarations.events.class_kinds import field_names, stored_names
+from django_domain_events.declarations.events.event_type import EventType, is_event_class
 from django_domain_events.declarations.mistakes import declaring
 from django_domain_events.declarations.names import compile_patterns, read_name
 from django_domain_events.declarations.subscribers import handlers
@@ -118,7 +118,18 @@ class Subscriber:
         envelope = make_envelope() if requires_envelope(self.targets) else None
         return target_texts(call_function(self.targets, payload, envelope))
 
-    def check_key_field(self, event_types: Iterable[EventType]) -> None:
+    def check_events(self, event_types: Collection[EventType]) -> None:
+        """Raises ImproperlyConfigured when this subscriber does not fit the declared events."""
+        for cls in self.classes:
+            declared = (one.event_class for one in event_types if one.event_class)
+            if not is_event_class(cls) and not any(issubclass(one, cls) for one in declared):
+                raise ImproperlyConfigured(
+                    f"Subscriber {handlers.label_of(self.handler)}: neither {cls.__name__} nor a subclass is "
+                    f'an event. Call declare_event("app.what_happened", event_class={cls.__name__}).'
+                )
+        self._check_key_field(event_types)
+
+    def _check_key_field(self, event_types: Iterable[EventType]) -> None:
         """Raises ImproperlyConfigured when one of this subscriber's event classes lacks the key's field."""
         # Where several of these are set, they are equal.
         keys = {"ordered_by": self.ordered_by, "dedupe_by": self.dedupe_by, "partition": self.partition_by}
@@ -131,7 +142,7 @@ class Subscriber:
             by_class = issubclass(event_class, self.classes)
             if not by_class and set(self.patterns).isdisjoint(event_type.names):
                 continue
-            fields = field_names(event_class)
+            fields = field_names(event_class) if by_class else stored_names(event_class)
             if key not in fields and not (by_class and hasattr(event_class, key)):
                 raise ImproperlyConfigured(
                     f"Subscriber {handlers.label_of(self.handler)}: {option} names the field {key!r}, "

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from django_domain_events import DomainEvent
+from django_domain_events.declarations.registry import current_registry
 from django_domain_events.extending import declarations_of, event_names, name_matches
 
 #: The one subscriber of all exposed events. Its targets are the ids of endpoints.
@@ -23,9 +23,7 @@ class Exposure:
     is_of_class: bool
 
 
-def read_exposure(
-    event: type[DomainEvent] | str, name: str | None, payload: Callable[[Any], object] | None
-) -> Exposure:
+def read_exposure(event: type | str, name: str | None, payload: Callable[[Any], object] | None) -> Exposure:
     """Raises ValueError."""
     own_name = event_names(event)[0]
     if earlier := exposure_of(own_name):
@@ -34,6 +32,9 @@ def read_exposure(
         raise ValueError(f'name must be text such as "order.paid", without "*", not {name!r}.')
     if payload is not None and not _takes_an_event(payload):
         raise ValueError("payload must be a plain function of one event.")
+    declared = current_registry().event_type(own_name)
+    if payload is None and declared and declared.has_secrets:
+        raise ValueError("the event has a field of a secret type. Say what customers get, with payload=.")
     return Exposure(own_name, name or own_name, payload, not isinstance(event, str))
 
 

@@ -15,7 +15,6 @@ from django_domain_events import (
     BackOff,
     DeliveryContext,
     Discard,
-    DomainEvent,
     Envelope,
     GiveUp,
     Partition,
@@ -50,9 +49,7 @@ class WebhookFailed(Exception):
     """Its text reaches logs and terminals, so it never quotes the endpoint's answer or URL."""
 
 
-def add_exposure(
-    event: type[DomainEvent] | str, name: str | None, payload: Callable[[Any], object] | None
-) -> None:
+def add_exposure(event: type | str, name: str | None, payload: Callable[[Any], object] | None) -> None:
     try:
         exposure = read_exposure(event, name, payload)
     except ValueError as error:

@@ -14,7 +14,7 @@ from django_domain_events.declarations.events.class_kinds import (
     is_record,
     stored_names,
 )
-from django_domain_events.declarations.events.codec import refuse_difference
+from django_domain_events.declarations.events.codec import changed_type, refuse_difference
 from django_domain_events.declarations.events.extended.copying import ExtendedCopier
 from django_domain_events.declarations.events.registered_types import registration_of
 from django_domain_events.declarations.events.values import BadValue, to_json
@@ -32,11 +32,7 @@ def refuse_change(sent: Any, received: Any, path: Path) -> None:
     """
     if is_record(type(sent)) or registration_of(sent):
         if _class_of(sent) is not _class_of(received):
-            raise BadValue(
-                f"is of type {type(sent).__name__}, but would reach the handler as {type(received).__name__}. "
-                "Convert the value, or declare its type.",
-                path,
-            )
+            raise changed_type(sent, received, path)
         (_compare_records if is_record(type(sent)) else _compare_registered)(sent, received, path)
     elif isinstance(sent, Mapping) and isinstance(received, Mapping) and sent.keys() == received.keys():
         for key, value in sent.items():

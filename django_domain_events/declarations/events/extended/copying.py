@@ -51,7 +51,7 @@ class ExtendedCopier(Copier):
 
 
 class BytesRefusingCopier(ExtendedCopier):
-    """For data that Pydantic will read. We write bytes as base64, which it would take for the bytes themselves."""
+    """For data that Pydantic will read, which would take our base64 for the bytes themselves."""
 
     def copy(self, value: Any, depth: int) -> Any:
         if isinstance(value, bytes | bytearray):

@@ -68,7 +68,7 @@ class PydanticReader(Reader):
             _refuse_lost_fields(model)
         self._own = {name: Decoder(translate(fields[name].annotation, name)) for name in own_fields(self.cls)}
         self._has_secrets = any(map(is_secret_class, within))
-        # Data is stored by field name. A publisher's data may use aliases, unless one could be taken for a name.
+        # Data is stored by field name. A publisher's may use aliases, unless one is another field's name.
         self._takes_aliases = not any(map(_has_alias_like_a_name, models))
 
     def read(self, data: Any) -> Any:

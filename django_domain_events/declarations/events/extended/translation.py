@@ -92,7 +92,8 @@ def _reader_for(annotation: Any) -> Reader:
         return PydanticReader(cls)
     if is_pydantic_v1(cls):
         raise Unstorable(
-            f"is typed as {cls.__name__}, a model of Pydantic 1. Use Pydantic 2's BaseModel, or register_type()."
+            f"is typed as {cls.__name__}, a model of Pydantic 1. "
+            "Use Pydantic 2's BaseModel, or register_type()."
         )
     if reader := record_reader(annotation):
         return reader
