@@ -20,7 +20,8 @@ class StatsBuffer:
         if not counted:
             return
         minute = int(claim.now().timestamp()) // Stats.MINUTE * Stats.MINUTE
-        deliveries = [result.delivery for result in counted]
+        # History may be dated months back, and has not waited since then.
+        deliveries = [result.delivery for result in counted if not result.delivery.replayed]
         firsts = [row for row in deliveries if not (row.attempts or row.retrying_since or row.steps)]
         counters = self._by_minute[minute, claim.subscriber.name]
         for outcome, count in Counter([result.outcome for result in counted]).items():

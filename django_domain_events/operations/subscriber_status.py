@@ -37,6 +37,8 @@ class SubscriberStatus:
     #: None for a name that is only in the database.
     queue: str | None
     paused: bool
+    #: "running" or "interrupted", while a rebuild has not finished.
+    rebuild: str | None
     #: Due, and not started. Retrying ones count here or in `scheduled`, as well as in `retrying`.
     backlog: Count
     running: Count
@@ -166,6 +168,7 @@ def _status(
         names=names,
         queue=subscriber.queue if subscriber else None,
         paused=paused,
+        rebuild=next(filter(None, (one.rebuild_state(now) for one in own_states)), None),
         backlog=counts.due,
         running=counts.running,
         scheduled=counts.scheduled,

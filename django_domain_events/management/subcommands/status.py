@@ -145,6 +145,7 @@ def _partitions(db: Backend, one: SubscriberStatus, now: datetime) -> PartitionR
 def _subscriber_row(one: SubscriberStatus, status: SystemStatus) -> list[object]:
     notes = {
         "paused": one.paused,
+        f"rebuild {one.rebuild}": one.rebuild,
         **dict.fromkeys(hold_notes(one.open_breaker, one.held_until, status.now), True),
         "overdue": one.overdue,
         "catching up": one.catching_up,
