@@ -2,7 +2,7 @@
 
 import dataclasses
 import inspect
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,7 +15,7 @@ from django_domain_events.contracts.redacting import redact_schema
 from django_domain_events.contracts.schemas import schema_of
 from django_domain_events.declarations.events.event_type import EventType
 from django_domain_events.declarations.names import compile_patterns, is_reserved
-from django_domain_events.declarations.registry import Registry
+from django_domain_events.declarations.registry import DeclaredSource, Registry
 from django_domain_events.declarations.schedules.schedule import Schedule
 from django_domain_events.declarations.subscribers.breakers import CircuitBreaker
 from django_domain_events.declarations.subscribers.handlers import label_of, module_of
@@ -45,6 +45,18 @@ class ScheduleEntry:
         named = "" if self.name == self.event else f", named {self.name}"
         tenant = "" if self.tenant is None else f", tenant={self.tenant}"
         return f"{self.cron} ({self.timezone}), catch_up={self.catch_up}{tenant}{named}"
+
+
+@dataclass(frozen=True)
+class SourceEntry:
+    function: str
+    #: When it publishes, such as "shop.Order is deleted".
+    trigger: str
+    #: Those of the catalogue's events that the function names. It may publish others too.
+    events: tuple[str, ...]
+
+    def __str__(self) -> str:
+        return f"{self.trigger} ({self.function})"
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +89,7 @@ class EventEntry:
     declared: bool
     subscribers: list[SubscriberEntry]
     schedules: list[ScheduleEntry]
+    sources: list[SourceEntry]
     version: int = 1
     aliases: tuple[str, ...] = ()
     event_class: str | None = None
@@ -114,6 +127,7 @@ class Catalog:
     events: list[EventEntry]
     subscribers: list[SubscriberEntry]
     schedules: list[ScheduleEntry]
+    sources: list[SourceEntry]
 
     def by_app(self) -> dict[str, list[EventEntry]]:
         grouped: dict[str, list[EventEntry]] = {}
@@ -122,10 +136,11 @@ class Catalog:
         return grouped
 
     def only(self, events: list[EventEntry]) -> "Catalog":
-        """These events, with their subscribers and schedules."""
+        """These events, with their subscribers, schedules and sources."""
         reached = {subscriber for event in events for subscriber in event.subscribers}
         schedules = [schedule for event in events for schedule in event.schedules]
-        return Catalog(events, [one for one in self.subscribers if one in reached], schedules)
+        sources = list(dict.fromkeys(source for event in events for source in event.sources))
+        return Catalog(events, [one for one in self.subscribers if one in reached], schedules, sources)
 
     def idle_subscribers(self) -> list[SubscriberEntry]:
         """The subscribers that no event reaches, such as those of a base class with no named subclass."""
@@ -136,8 +151,10 @@ class Catalog:
 def build(registry: Registry) -> Catalog:
     subscribers = {one.name: _subscriber(one) for one in registry.subscribers}
     schedules = [_schedule(one, registry) for one in registry.schedules]
+    names = dict.fromkeys(_event_names(registry, schedules))
+    sources = [_source(one, names) for one in registry.sources]
     events = []
-    for name in dict.fromkeys(_event_names(registry, schedules)):
+    for name in names:
         event_type = registry.event_type(name)
         event_class = event_type.event_class if event_type else None
         events.append(
@@ -147,11 +164,12 @@ def build(registry: Registry) -> Catalog:
                 declared=event_type is not None,
                 subscribers=[subscribers[route.subscriber.name] for route in registry.routes(name)],
                 schedules=[schedule for schedule in schedules if schedule.event == name],
+                sources=[source for source in sources if name in source.events],
                 **(_declaration(event_type) if event_type else {}),
             )
         )
     events.sort(key=lambda event: (event.app, event.name))
-    return Catalog(events, sorted(subscribers.values(), key=lambda entry: entry.name), schedules)
+    return Catalog(events, sorted(subscribers.values(), key=lambda entry: entry.name), schedules, sources)
 
 
 def _app_of(name: str, defined_in: str) -> str:
@@ -209,6 +227,11 @@ def _schedule(schedule: Schedule, registry: Registry) -> ScheduleEntry:
     name = event_type.name if event_type else schedule.event_name
     timezone = str(schedule.timezone)
     return ScheduleEntry(schedule.name, name, schedule.cron, timezone, schedule.catch_up, schedule.tenant)
+
+
+def _source(source: DeclaredSource, known_names: Iterable[str]) -> SourceEntry:
+    events = tuple(sorted(source.event_names().intersection(known_names)))
+    return SourceEntry(source.label, source.trigger, events)
 
 
 def _options(holder: Subscriber | _NestedOptions) -> dict[str, Any]:

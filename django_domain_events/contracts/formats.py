@@ -23,6 +23,7 @@ def as_json(catalog: Catalog) -> dict[str, Any]:
             **{field.name: getattr(event, field.name) for field in dataclasses.fields(event)},
             "subscribers": [subscriber.name for subscriber in event.subscribers],
             "schedules": [schedule.name for schedule in event.schedules],
+            "sources": [source.function for source in event.sources],
             "fields": [_field_as_json(field) for field in event.fields],
         }
         for event in catalog.events
@@ -32,13 +33,16 @@ def as_json(catalog: Catalog) -> dict[str, Any]:
         for one in catalog.subscribers
     ]
     schedules = [dataclasses.asdict(schedule) for schedule in catalog.schedules]
-    return {"events": events, "subscribers": subscribers, "schedules": schedules}
+    sources = [dataclasses.asdict(source) for source in catalog.sources]
+    return {"events": events, "subscribers": subscribers, "schedules": schedules, "sources": sources}
 
 
 def as_text(catalog: Catalog) -> str:
     blocks = ["\n".join(_line(line) for line in _event_text(event)) for event in catalog.events]
     if idle := catalog.idle_subscribers():
         blocks.append("\n".join(["Subscribers that no event reaches", *(f"  {one.name}" for one in idle)]))
+    if unlinked := [source for source in catalog.sources if not source.events]:
+        blocks.append("\n".join(["Sources of other events", *(_line(f"  {one}") for one in unlinked)]))
     return "\n\n".join(blocks) or "No events, subscribers or schedules are declared."
 
 
@@ -60,6 +64,9 @@ def as_markdown(catalog: Catalog) -> str:
         ]
         lines += ["# Subscribers", ""]
         lines += _table(["subscriber", "handler", "subscribed to", "aliases", "description"], rows)
+    if catalog.sources:
+        rows = [[one.trigger, one.function, ", ".join(one.events)] for one in catalog.sources]
+        lines += ["# Sources", "", *_table(["when", "function", "events"], rows)]
     return "\n".join(lines).rstrip()
 
 
@@ -77,6 +84,7 @@ def _event_text(event: EventEntry) -> Iterator[str]:
         "Schema": format_json(event.schema).split("\n") if event.schema else [],
         "Subscribers": _columns([_subscriber_row(one) for one in event.subscribers]) or ["none"],
         "Schedules": [str(schedule) for schedule in event.schedules],
+        "Sources": [str(source) for source in event.sources],
     }
     for title, lines in sections.items():
         if lines:
@@ -102,6 +110,7 @@ def _event_markdown(event: EventEntry) -> Iterator[str]:
     if event.description:
         yield from (_escape(event.description), "")
     facts = [*event.facts, *(("Schedule", str(schedule)) for schedule in event.schedules)]
+    facts += [("Source", str(source)) for source in event.sources]
     yield from (f"- {label}: {_escape(_line(text))}" for label, text in facts)
     yield ""
     if event.fields:
@@ -135,7 +144,7 @@ def _escape(text: str) -> str:
 
 
 def _edges(events: list[EventEntry]) -> int:
-    return sum(1 + len(event.subscribers) + len(event.schedules) for event in events)
+    return sum(1 + len(event.subscribers) + len(event.schedules) + len(event.sources) for event in events)
 
 
 def _parts(events: list[EventEntry]) -> list[list[EventEntry]]:
@@ -166,5 +175,6 @@ def _graph(events: list[EventEntry]) -> list[str]:
         lines.append(f"  {node('app', event.app, '[[', ']]')} --> {node('event', event.name, '([', '])')}")
         own = nodes["event", event.name]
         lines += [f"  {node('cron', one.cron, '{{', '}}')} -.-> {own}" for one in event.schedules]
+        lines += [f"  {node('source', one.trigger, '[/', '/]')} -.-> {own}" for one in event.sources]
         lines += [f"  {own} --> {node('subscriber', one.name, '[', ']')}" for one in event.subscribers]
     return [*lines, "```", ""]
