@@ -25,6 +25,7 @@ from django_domain_events.backends.rows import (
     Lease,
     NewDelivery,
     NewEvent,
+    optional_columns,
     wakeups_of,
 )
 from django_domain_events.models.delivery import Status
@@ -151,9 +152,10 @@ class PortableBackend(Backend):
             self._event_row(event, now, at)[: len(event_columns)]
             for event, at in zip(events, available, strict=True)
         ]
-        # Named only when it is needed, since a data migration may publish before the column exists.
-        if then_uuid := events[0].then_uuid:
-            event_columns, rows = (*event_columns, "then_uuid"), [(*row, then_uuid.hex) for row in rows]
+        for name in optional_columns(events):
+            values = [self._parameter(getattr(event, name)) for event in events]
+            event_columns = (*event_columns, name)
+            rows = [(*row, value) for row, value in zip(rows, values, strict=True)]
         only_id = self._insert_rows(EVENTS, event_columns, rows)
         ids = [only_id] if len(rows) == 1 else self._ids_of([row[0] for row in rows])
         columns = _FIRST_DELIVERY_COLUMNS if first_format else _DELIVERY_COLUMNS

@@ -35,6 +35,7 @@ from django_domain_events.backends.rows import (
     Lease,
     NewEvent,
     NextDue,
+    optional_columns,
 )
 from django_domain_events.models.publish_function import FIRST_PUBLISH_FUNCTION, PUBLISH_FUNCTION
 from django_domain_events.time_types import PlainDatetime, plain
@@ -86,8 +87,8 @@ class PostgreSQLBackend(Backend):
     def insert(self, events: Sequence[NewEvent], *, first_format: bool = False) -> list[Inserted]:
         if first_format:
             return [row for event in events for row in self._insert_in_first_format(event)]
-        # The publish function writes no `then_uuid`, and reads the server's clock by itself.
-        if len(events) > 1 or events[0].then_uuid or clocks.is_set_by_test():
+        # The publish function writes no optional column, and reads the server's clock by itself.
+        if len(events) > 1 or optional_columns(events) or clocks.is_set_by_test():
             return self._insert_group(events)
         # Not SELECT, since tools such as django-read-only take a statement that starts so for a read.
         sql, parameters = f"VALUES ({PUBLISH_FUNCTION}(%s))", [_encode(events[0]).decode()]
@@ -125,6 +126,7 @@ class PostgreSQLBackend(Backend):
                 "tenant": event.tenant,
                 "context_key": event.context_key,
                 "scheduled_for": event.scheduled_for,
+                "not_for": event.not_for,
                 "plan": plans.setdefault(_encode(event.deliveries), len(plans)),
             }
             for number, event in enumerate(events)
@@ -132,8 +134,7 @@ class PostgreSQLBackend(Backend):
         parameters = [_encode(events[0]), _encode(rows), b"[" + b",".join(plans) + b"]"]
         sql = INSERT_GROUP.format(
             on_conflict=SKIP_DUPLICATE if events[0].idempotency_hash else "",
-            # Named only when it is needed, since a data migration may publish before the column exists.
-            then_uuid=", then_uuid" if events[0].then_uuid else "",
+            optional="".join(f", {name}" for name in optional_columns(events)),
         )
         ids, *times = _decode_group(self._value(sql, [json.decode() for json in parameters]))
         return [Inserted(id, *times) for id in ids]

@@ -27,7 +27,7 @@ WITH shared AS (
 ), new AS (
     SELECT * FROM jsonb_to_recordset(%s::jsonb) AS (
         uuid uuid, data jsonb, metadata jsonb, subject text, tenant text, context_key uuid,
-        scheduled_for timestamptz, plan int, number int
+        scheduled_for timestamptz, not_for text, plan int, number int
     )
 ), planned AS (
     SELECT plans.number - 1 AS plan, d.*,
@@ -43,12 +43,12 @@ WITH shared AS (
     INSERT INTO {EVENTS} (
         uuid, name, version, data, metadata, subject, correlation_id, causation_id, chain_depth,
         idempotency_hash, retention, scheduled_for, published_at, available_at, published_by, tenant,
-        context_key {{then_uuid}}
+        context_key {{optional}}
     )
     SELECT new.uuid, name, version, data, coalesce(new.metadata, shared.metadata), subject,
         CASE WHEN correlation_id = shared.uuid THEN new.uuid ELSE correlation_id END, causation_id,
         coalesce(chain_depth, 0), idempotency_hash, retention, scheduled_for, {NOW}, available_at,
-        published_by, tenant, context_key {{then_uuid}}
+        published_by, tenant, context_key {{optional}}
     FROM shared, new ORDER BY number {{on_conflict}}
     RETURNING id, uuid
 ), delivery AS (

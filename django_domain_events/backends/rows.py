@@ -1,7 +1,7 @@
 """The values that go in and out of the hot statements, which build no model instances."""
 
 import hashlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from types import MappingProxyType
@@ -97,6 +97,12 @@ class NewEvent(msgspec.Struct, omit_defaults=True):
     wait: float = 0.0
     not_before: PlainDatetime | None = None
     then_uuid: UUID | None = None
+    not_for: str | None = None
+
+
+def optional_columns(events: Sequence[NewEvent]) -> list[str]:
+    """Those that these events use. An insert names no others, which a data migration may not have yet."""
+    return [name for name in ("then_uuid", "not_for") if any(getattr(event, name) for event in events)]
 
 
 class Wakeup(NamedTuple):
@@ -183,7 +189,7 @@ _SOURCES = {field: "d" if index < _FIELDS.index("name") else "e" for index, fiel
 CLAIMED_COLUMNS = ", ".join(f"{table}.{field}" for field, table in _SOURCES.items())
 
 #: The columns that migration 0001 lacks. A publish in a data migration can neither write nor read them.
-LATER_EVENT_COLUMNS = ("published_by", "tenant", "context_key", "then_uuid", "group_counts")
+LATER_EVENT_COLUMNS = ("published_by", "tenant", "context_key", "then_uuid", "group_counts", "not_for")
 LATER_DELIVERY_COLUMNS = ("key_source", "replaceable", "partition_key", "partition_label", "ready_at")
 _STAND_INS = {
     **dict.fromkeys((*LATER_EVENT_COLUMNS, *LATER_DELIVERY_COLUMNS), "NULL"),

@@ -77,6 +77,8 @@ class Event(models.Model):
     then_uuid = models.UUIDField(null=True)
     # On a `then` event: its group's deliveries by status, as JSON.
     group_counts = models.CharField(max_length=255, null=True)
+    # The tags of the subscribers with `backfill` whose `when` was false, or for which it was cancelled.
+    not_for = models.TextField(null=True)
 
     objects = EventQuerySet.as_manager()
 
