@@ -14,10 +14,18 @@ from django_domain_events.admin.buttons import Button, one_row, permitted
 from django_domain_events.admin.links import Links, cause_filters, target_filters, tenant_filter
 from django_domain_events.admin.payloads import payload
 from django_domain_events.backends import database
-from django_domain_events.models.delivery import DONE, FAILING, WAITING, Delivery, FailedAttempt, Status
+from django_domain_events.models.delivery import (
+    DONE,
+    FAILING,
+    WAITING,
+    Delivery,
+    FailedAttempt,
+    OnFailure,
+    Status,
+)
 from django_domain_events.operations.obstacles import partition_obstacles
 from django_domain_events.operations.partition_names import has_targets
-from django_domain_events.operations.reach import reaches_whole_system
+from django_domain_events.operations.reach import reachable_events, reaches_whole_system
 from django_domain_events.queue.counts import Count
 from django_domain_events.queue.partitions.ids import partition_text
 from django_domain_events.templatetags.domain_events_admin import is_leased, shown_status
@@ -31,7 +39,9 @@ def delivery_page(request: HttpRequest, links: Links, delivery: Delivery) -> dic
     attempts = list(delivery.failed_attempts.using(database().alias))
     actions = list(actions_on(delivery))
     # `last_error` is the last attempt's error or the last action's reason, unless code gave another reason.
-    shown_in_steps = [one.error for one in attempts[-1:]] + [one.reason for one in actions[-1:]]
+    # An error of the `on_failure` function comes after the handler's.
+    last_attempts = attempts[-2:] if delivery._on_failure is OnFailure.DECLINED else attempts[-1:]
+    shown_in_steps = [one.error for one in last_attempts] + [one.reason for one in actions[-1:]]
     has_own_reason = delivery.status != Status.SUCCEEDED and delivery.last_error not in shown_in_steps
     ahead = held_back.ahead_of(delivery)
     partition = partition_text(delivery.partition_key, delivery.partition_label, event.tenant)
@@ -52,6 +62,7 @@ def delivery_page(request: HttpRequest, links: Links, delivery: Delivery) -> dic
         "buttons": permitted(request, *_buttons(links, delivery, is_held_back=bool(ahead))),
         "behind_url": links.deliveries(behind=delivery.pk),
         "event_url": links.event(event.pk) if may_see_event else None,
+        "failure_event_url": _failure_event_url(links, delivery) if may_see_event else None,
         "subscriber_url": links.deliveries(subscriber=delivery.subscriber),
         "subject_url": links.deliveries(q=event.subject, **tenant_filter(event.tenant)),
         "tenant_url": links.deliveries(**tenant_filter(event.tenant)),
@@ -84,6 +95,18 @@ def _outcome(delivery: Delivery) -> str:
 def _notes(delivery: Delivery) -> Iterator[str]:
     if not delivery.target_key and has_targets(delivery.subscriber):
         yield gettext("This delivery finds the event's targets. Each of those has a delivery of its own.")
+    if delivery._on_failure is OnFailure.DUE:
+        yield gettext("It has failed for good. Its on_failure function runs next, and not its handler.")
+    elif delivery._on_failure is OnFailure.DECLINED:
+        yield gettext("Its on_failure function gave no event, so it stays failed.")
+    elif delivery._on_failure is OnFailure.PUBLISHED:
+        yield (
+            gettext(
+                "Its on_failure function has published an event, so its work may have been undone. "
+                "To run it all the same: manage.py domain_events retry %s --force"
+            )
+            % delivery.pk
+        )
     if delivery.status == Status.RUNNING and delivery.discard_requested:
         if is_leased(delivery):
             yield gettext("It was discarded while running. It may finish, but will not be retried.")
@@ -94,11 +117,26 @@ def _notes(delivery: Delivery) -> Iterator[str]:
             )
 
 
+def _failure_event_url(links: Links, delivery: Delivery) -> str | None:
+    """The event was published in the transaction that ended the delivery, so it is the last before that."""
+    if delivery._on_failure is not OnFailure.PUBLISHED or delivery.target:
+        return None
+    caused = reachable_events().filter(causation_id=delivery.event.uuid, published_by=delivery.subscriber)
+    id = (
+        caused.filter(published_at__lte=delivery.finished_at)
+        .order_by("id")
+        .values_list("id", flat=True)
+        .last()
+    )
+    return links.event(id) if id else None
+
+
 def _buttons(links: Links, delivery: Delivery, is_held_back: bool) -> Iterator[Button]:
     row = one_row(delivery.pk)
     if delivery.status in FAILING:
         yield Button(gettext("Retry now"), RETRY, links.to("retry"), row, "primary")
-    if delivery.status == Status.DISCARDED and not delivery.event.erased_at:
+    is_final = delivery.event.erased_at or delivery._on_failure is OnFailure.PUBLISHED
+    if delivery.status == Status.DISCARDED and not is_final:
         yield Button(gettext("Reopen…"), RETRY, links.to("reopen"), row)
     if _can_be_discarded(delivery):
         label = gettext("Discard only this one") if is_held_back else gettext("Discard")

@@ -58,6 +58,12 @@ class Failures(Page):
                 Count.up_to(COUNT_LIMIT, len(postponed_names)),
                 self.links.deliveries(status="postponed", **chosen),
             ),
+            "on_failure": Figure(
+                Count.up_to(
+                    COUNT_LIMIT, rows.filter(states(now)["on_failure"].indexed)[: COUNT_LIMIT + 1].count()
+                ),
+                self.links.deliveries(status="on_failure", **chosen),
+            ),
             "notices": obstacles([*subscribers, *postponed_names]),
         }
 

@@ -25,12 +25,13 @@ from django_domain_events.operations.ids import read_uuid
 from django_domain_events.operations.reach import reachable_deliveries, reachable_events
 from django_domain_events.operations.selection import subscriber_names
 from django_domain_events.queue.partitions.ids import in_partition
+from django_domain_events.queue.states import states
 from django_domain_events.text import did_you_mean, one_line
 from django_domain_events.timezones import as_configured, as_utc
 
 T = TypeVar("T")
 
-_OF_DELIVERIES = ("subscriber", "target", "status", "error", "cause", "partition")
+_OF_DELIVERIES = ("subscriber", "target", "status", "error", "cause", "partition", "on_failure")
 _OF_EVENTS = ("event", "subject", "tenant", "no_tenant", "since", "until")
 # These flags take lists separated by commas. The other flags' values may contain commas of their own.
 _LISTS = ("subscriber", "status", "cause", "event")
@@ -51,6 +52,9 @@ def add_filters(parser: ArgumentParser) -> None:
         ("--subject", "SUBJECT", "Such as shop.order:7."),
     ):
         group.add_argument(flag, action="append", metavar=metavar, help=text)
+    group.add_argument(
+        "--on-failure", action="store_true", help="The deliveries that on_failure has discarded."
+    )
     group.add_argument("--tenant", action="append", metavar="TENANT", help="A tenant's exact text.")
     group.add_argument("--no-tenant", action="store_true", help="The events that have no tenant.")
     group.add_argument(
@@ -106,6 +110,8 @@ class Filters:
 
     def _own_deliveries(self, default_statuses: Sequence[str]) -> QuerySet[Delivery]:
         rows = self._deliveries
+        if self._given("on_failure"):
+            rows, default_statuses = rows.filter(states(self._db.now())["on_failure"].indexed), ()
         names = [name for own in self._read("subscriber", self._subscriber) for name in own]
         statuses = self._read("status", _status) or default_statuses
         if names or statuses:

@@ -37,6 +37,7 @@ def delivery_record(delivery: Delivery) -> dict[str, Any]:
         "due_at": None if delivery.status == Delivery.Status.RUNNING else delivery._due_time,
         "finished_at": delivery.finished_at,
         "last_error": delivery.redacted_error,
+        "on_failure": None if delivery._on_failure is None else delivery._on_failure.name.lower(),
         "event_id": event.uuid,
         "event_name": event.name,
         "subject": event.subject,

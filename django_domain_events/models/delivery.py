@@ -248,6 +248,17 @@ class Delivery(models.Model):
         return None if self.finished_at else self.due_at or self.ready_at
 
     @property
+    def _on_failure(self) -> OnFailure | None:
+        """`on_failure_state`, unless a discard or the first release's retry has outdated it."""
+        if self.on_failure_state is None:
+            return None
+        state = OnFailure(self.on_failure_state)
+        if state is OnFailure.DUE:
+            return None if self.finished_at else state
+        status = Status.FAILED if state is OnFailure.DECLINED else Status.DISCARDED
+        return state if self.status == status else None
+
+    @property
     def redacted_error(self) -> str:
         """`last_error` with sensitive values hidden. It reads the event, so use `select_related` for many."""
         return self.event._redactor.redact(self.last_error) if self.last_error else ""

@@ -10,7 +10,7 @@ from django_domain_events.backends.deadlocks import reruns_after_deadlock
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.failures import SUMMARY_LIMIT
 from django_domain_events.models import Delivery, Event
-from django_domain_events.models.delivery import DONE, DeliveryQuerySet, Status, with_status
+from django_domain_events.models.delivery import DONE, DeliveryQuerySet, OnFailure, Status, with_status
 from django_domain_events.operations.catching_up import let_successors_catch_up
 from django_domain_events.operations.selection import (
     Selection,
@@ -25,6 +25,8 @@ from django_domain_events.queue.states import interrupted
 from django_domain_events.text import printable
 
 RETRYABLE = Q(status__in=(Status.FAILED, Status.RETRYING, Status.DISCARDED))
+#: Others may have undone their work by now, so a retry must be forced.
+FAILURE_PUBLISHED = Q(status=Status.DISCARDED, on_failure_state=OnFailure.PUBLISHED)
 _NOT_DONE_STATUSES = [status for status in Status if status not in DONE]
 NOT_DONE = Q(status__in=_NOT_DONE_STATUSES)
 _CANCELLED = "Cancelled."
@@ -36,21 +38,23 @@ def discardable(now: datetime) -> Q:
     return NOT_DONE & (Q(discard_requested=False) | interrupted(now))
 
 
-def retry(deliveries: Selection[Delivery]) -> int:
+def retry(deliveries: Selection[Delivery], *, force: bool = False) -> int:
     """Make failed, retrying and discarded deliveries due now, with their retry policy afresh.
 
-    Others are skipped, and so are those of erased events.
+    Others are skipped, and so are those of erased events. Those whose `on_failure` has published its event
+    are skipped unless `force`.
     """
-    return sum(retry_in_batches(deliveries))
+    return sum(retry_in_batches(deliveries, force=force))
 
 
-def retry_in_batches(deliveries: Selection[Delivery]) -> Iterator[int]:
-    for db, ids in batches(Delivery, deliveries, RETRYABLE):
-        yield len(retry_batch(db, ids))
+def retry_in_batches(deliveries: Selection[Delivery], *, force: bool = False) -> Iterator[int]:
+    only = RETRYABLE if force else RETRYABLE & ~FAILURE_PUBLISHED
+    for db, ids in batches(Delivery, deliveries, only):
+        yield len(retry_batch(db, ids, only))
 
 
 @reruns_after_deadlock
-def retry_batch(db: Backend, ids: Sequence[int], only: Q = RETRYABLE) -> list[int]:
+def retry_batch(db: Backend, ids: Sequence[int], only: Q) -> list[int]:
     """Retry those of these deliveries that match `only`, in one transaction. Returns their ids."""
     rows = db.deliveries.filter(id__in=ids)
     event_ids = set(rows.values_list("event_id", flat=True))

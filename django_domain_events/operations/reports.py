@@ -10,7 +10,7 @@ from django.utils.translation import gettext_lazy as _
 
 from django_domain_events.models import Delivery, Event
 from django_domain_events.models.delivery import Status
-from django_domain_events.operations.deliveries import RETRYABLE, discardable
+from django_domain_events.operations.deliveries import FAILURE_PUBLISHED, RETRYABLE, discardable
 from django_domain_events.operations.selection import M, Selection, batches, database_of, is_filterable
 
 
@@ -23,6 +23,7 @@ class Skip(TextChoices):
     DISCARDED = "discarded", _("already discarded")
     NEEDS_REOPENING = "needs_reopening", _("discarded or cancelled, which only Reopen undoes")
     NOT_DISCARDED = "not_discarded", _("not discarded")
+    FAILURE_PUBLISHED = "failure_published", _("on_failure has published its event, so a retry needs --force")
     ERASED = "erased", _("the event was erased")
     CANCELLED = "cancelled", _("the event was cancelled")
     NOT_SUBSCRIBED = "not_subscribed", _("the subscriber does not take this event")
@@ -57,13 +58,15 @@ def combined(reports: Iterable[Report]) -> Report:
     return sum(reports, Report())
 
 
-def preview_retry(deliveries: Selection[Delivery]) -> Report:
+def preview_retry(deliveries: Selection[Delivery], *, force: bool = False) -> Report:
     def preview(rows: QuerySet[Delivery]) -> Report:
         erased = rows.filter(RETRYABLE, event__erased_at__isnull=False).count()
+        published = 0 if force else rows.filter(FAILURE_PUBLISHED, event__erased_at=None).count()
         by_status = _by_status(rows)
         retryable = sum(by_status.pop(one, 0) for one in (Status.FAILED, Status.RETRYING, Status.DISCARDED))
         skipped = Counter({Skip(status): count for status, count in by_status.items()})
-        return Report(retryable - erased, skipped + Counter({Skip.ERASED: erased}))
+        skipped += Counter({Skip.ERASED: erased, Skip.FAILURE_PUBLISHED: published})
+        return Report(retryable - erased - published, skipped)
 
     return _preview(Delivery, deliveries, preview)
 

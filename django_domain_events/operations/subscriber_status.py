@@ -19,7 +19,7 @@ from django_domain_events.operations.partition_waits import (
 )
 from django_domain_events.operations.status_readings import StatusReadings
 from django_domain_events.queue.breakers.state import OpenBreaker, describe_breaker, seconds_held
-from django_domain_events.queue.counts import Backlog, Count, total
+from django_domain_events.queue.counts import Backlog, Count, count_states, total
 from django_domain_events.queue.partitions.backlogs import PartitionBacklogs
 from django_domain_events.queue.policy import policy_for
 from django_domain_events.queue.usage import latest_state
@@ -50,6 +50,8 @@ class SubscriberStatus:
     #: Those of `retrying` that have not failed, but were put off, as by `RetryLater`.
     postponed: Count
     failed: Count
+    #: Those that `on_failure` has discarded, and that are still kept.
+    discarded_on_failure: Count
     oldest_due_seconds: float | None
     recent: Activity
     #: Recent successes.
@@ -176,6 +178,7 @@ def _status(
         retrying=counts.retrying,
         postponed=counts.postponed,
         failed=counts.failed,
+        discarded_on_failure=_discarded_on_failure(readings, subscriber),
         oldest_due_seconds=_longest([plain_age, *partition_ages.values()]),
         recent=recent,
         per_minute=recent.succeeded / readings.minutes,
@@ -190,6 +193,12 @@ def _status(
         partitions=readings.partition_totals.get(names, PartitionTotals()),
         partition_backlogs=partition_backlogs,
     )
+
+
+def _discarded_on_failure(readings: StatusReadings, subscriber: Subscriber | None) -> Count:
+    if not (subscriber and subscriber.on_failure):
+        return Count()
+    return total(list(count_states(readings.db, ["on_failure"], subscriber.names, readings.now).values()))
 
 
 def _longest(ages: Iterable[float | None]) -> float | None:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from django.db.models import Q
 
-from django_domain_events.models.delivery import WAITING, OrderState, Status
+from django_domain_events.models.delivery import WAITING, OnFailure, OrderState, Status
 from django_domain_events.queue.leases import longest_lease_seconds
 from django_domain_events.timezones import as_configured
 
@@ -25,6 +25,10 @@ _DUE = Index("due_at", "suspect, due_at")
 _LINE = Index("order_state", "place")
 _RETRIED = Index("retrying_since", "status")
 _ENDED = Index("finished_at", "status")
+
+DISCARDED_ON_FAILURE = Q(
+    status=Status.DISCARDED, on_failure_state__in=(OnFailure.DISCARDED, OnFailure.PUBLISHED)
+)
 
 
 class State(NamedTuple):
@@ -64,6 +68,7 @@ def states(now: datetime) -> dict[str, State]:
         "retrying": State(Q(status=Status.RETRYING), _RETRIED),
         "postponed": State(Q(status=Status.RETRYING, failed_at=None), _RETRIED),
         "failed": State(Q(status=Status.FAILED), _ENDED),
+        "on_failure": State(DISCARDED_ON_FAILURE, _RETRIED),
     }
 
 

@@ -15,7 +15,7 @@ from django.utils.timesince import timesince
 from django.utils.translation import gettext, ngettext
 
 from django_domain_events import clocks
-from django_domain_events.models.delivery import Delivery, Status
+from django_domain_events.models.delivery import Delivery, OnFailure, Status
 from django_domain_events.queue.counts import Count
 from django_domain_events.text import as_label
 from django_domain_events.timezones import as_utc
@@ -23,7 +23,7 @@ from django_domain_events.timezones import as_utc
 register = template.Library()
 
 #: What `shown_status` reads, for a query that loads no more.
-SHOWN_STATUS_FIELDS = ("status", "sends", "token", "due_at", "failed_at")
+SHOWN_STATUS_FIELDS = ("status", "sends", "token", "due_at", "failed_at", "finished_at", "on_failure_state")
 
 _EPOCH = datetime(2001, 1, 1, tzinfo=UTC)
 
@@ -94,6 +94,8 @@ def shown_status(delivery: Delivery) -> tuple[str, str]:
         return Status.PENDING, gettext("Interrupted")
     if delivery.status == Status.RETRYING and not delivery.failed_at:
         return Status.PENDING, gettext("Postponed")
+    if delivery._on_failure in (OnFailure.DISCARDED, OnFailure.PUBLISHED):
+        return Status.DISCARDED, gettext("Discarded on failure")
     return delivery.status, str(Status(delivery.status).label)
 
 

@@ -1,7 +1,16 @@
 import pytest
 
+from django_domain_events.declarations.discovery import scratch_registry
 from django_domain_events.signals import delivery_failed
 from tests.support.local_worker import LocalWorker
+
+
+@pytest.fixture
+def scratch(db, tmp_path, monkeypatch):
+    """In a test's transaction, as a project's own tests run."""
+    monkeypatch.setenv("TEST_FOLDER", str(tmp_path))
+    with scratch_registry():
+        yield
 
 
 @pytest.fixture

@@ -15,7 +15,6 @@ from django_domain_events import (
     publish,
     subscribe,
 )
-from django_domain_events.declarations.discovery import scratch_registry
 from django_domain_events.models import Delivery, Event
 from django_domain_events.models.bookkeeping import SubscriberState
 from django_domain_events.testing import drain
@@ -55,14 +54,6 @@ def states():
 
 def history():
     return [attempt.error for attempt in Delivery.objects.get().failed_attempts.all()]
-
-
-@pytest.fixture
-def scratch(db, tmp_path, monkeypatch):
-    """In a test's transaction, as a project's own tests run."""
-    monkeypatch.setenv("TEST_FOLDER", str(tmp_path))
-    with scratch_registry():
-        yield
 
 
 @pytest.mark.parametrize(("handler", "atomic"), [(decline, False), (decline, True), (decline_async, False)])

@@ -13,7 +13,12 @@ from django_domain_events.admin.actions.base import Question, RowAction, counted
 from django_domain_events.admin.base import DISCARD, RETRY
 from django_domain_events.models.delivery import FAILING, Delivery, Status
 from django_domain_events.operations.action_records import Change
-from django_domain_events.operations.deliveries import discard_batch, discardable, retry_batch
+from django_domain_events.operations.deliveries import (
+    FAILURE_PUBLISHED,
+    discard_batch,
+    discardable,
+    retry_batch,
+)
 from django_domain_events.operations.reports import Skip, preview_discard, preview_retry
 from django_domain_events.queue.states import interrupted
 
@@ -37,7 +42,7 @@ class Retry(_OnDeliveries):
         return rows.filter(self.reaches, event__erased_at=None)
 
     def not_eligible(self, rows: QuerySet[Delivery]) -> Counter[Skip]:
-        discarded = rows.filter(_DISCARDED, event__erased_at=None).count()
+        discarded = rows.filter(Reopen.reaches, event__erased_at=None).count()
         return preview_retry(rows).skipped + Counter({Skip.NEEDS_REOPENING: discarded})
 
     def needs_question(self) -> bool:
@@ -65,11 +70,13 @@ class Retry(_OnDeliveries):
 
 class Reopen(Retry):
     name, label = "reopen", _("Reopen")
-    reaches = _DISCARDED
+    reaches = _DISCARDED & ~FAILURE_PUBLISHED
 
     def not_eligible(self, rows: QuerySet[Delivery]) -> Counter[Skip]:
         erased = rows.filter(_DISCARDED, event__erased_at__isnull=False).count()
-        return Counter({Skip.NOT_DISCARDED: rows.exclude(_DISCARDED).count(), Skip.ERASED: erased})
+        published = rows.filter(FAILURE_PUBLISHED, event__erased_at=None).count()
+        others = rows.exclude(_DISCARDED).count()
+        return Counter({Skip.NOT_DISCARDED: others, Skip.ERASED: erased, Skip.FAILURE_PUBLISHED: published})
 
     def needs_question(self) -> bool:
         return True

@@ -26,6 +26,7 @@ class StatusFilter(Filter):
             ("failing", _("Failed or retrying")),
             ("errors", _("Failing with an error")),
             ("postponed", _("Postponed")),
+            ("on_failure", _("Discarded on failure")),
             ("due", _("Due now")),
             ("scheduled", _("Due later")),
             ("held_back", _("Held back")),

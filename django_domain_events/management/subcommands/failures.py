@@ -13,6 +13,7 @@ from django_domain_events.management.flags import (
 )
 from django_domain_events.management.terminal import Terminal
 from django_domain_events.operations.failures import FailureGroup, failure_groups
+from django_domain_events.queue.states import states
 
 HELP = "Group failed and retrying deliveries by cause, the largest first."
 
@@ -26,7 +27,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(terminal: Terminal, options: Options) -> None:
     limit = read_limit(options)
-    filters = Filters(read_database(options), options)
+    db = read_database(options)
+    filters = Filters(db, options)
     groups = failure_groups(filters.deliveries(), limit + 1)
     if options["json"]:
         terminal.json([_as_json(group) for group in groups[:limit]])
@@ -39,6 +41,9 @@ def run(terminal: Terminal, options: Options) -> None:
     else:
         matching = "that match " if filters else ""
         terminal.write(f"No deliveries {matching}are failed or retrying after an error.")
+    discarded = filters.deliveries().filter(states(db.now())["on_failure"].indexed)
+    if not options["json"] and (count := discarded.count()):
+        terminal.write(f"Discarded by on_failure: {count:,}. See: manage.py domain_events list --on-failure")
     if len(groups) > limit:
         terminal.warn(f"These are the largest {limit:,} causes. Raise --limit for more.")
 

@@ -35,6 +35,7 @@ _COLUMNS = {
         "SUBSCRIBER": "subscriber",
         "TARGET": "target",
         "STATUS": "status",
+        "ON FAILURE": "on_failure",
         "ATTEMPTS": "attempts",
         "EVENT": "event_name",
         "TENANT": "tenant",
@@ -92,7 +93,7 @@ def _is_worth_a_column(field: str, records: list[dict[str, Any]]) -> bool:
         return any(
             record["partition"] not in (None, record["tenant"], record["target"]) for record in records
         )
-    return field not in ("tenant", "target") or any(record[field] for record in records)
+    return field not in ("tenant", "target", "on_failure") or any(record[field] for record in records)
 
 
 def _explain_interrupted(terminal: Terminal, db: Backend, records: list[dict[str, Any]]) -> None:

@@ -18,10 +18,14 @@ HELP = "Make failed and retrying deliveries due now. Discarded ones need their i
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_bulk_flags(parser, "deliveries")
+    parser.add_argument(
+        "--force", action="store_true", help="Also retry those whose on_failure has published its event."
+    )
 
 
 def run(terminal: Terminal, options: Options) -> None:
     # Cancelled deliveries are discarded ones, and a broad retry must not bring those back.
     rows = chosen_deliveries(read_database(options), options, FAILING)
     action = Action("retry", "Retried", DELIVERY_NOUNS)
-    perform(terminal, options, action, preview_retry(rows), retry_in_batches(rows))
+    force = options["force"]
+    perform(terminal, options, action, preview_retry(rows, force=force), retry_in_batches(rows, force=force))

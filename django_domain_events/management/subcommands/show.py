@@ -104,6 +104,7 @@ def _write_delivery(terminal: Terminal, record: dict[str, Any]) -> None:
             "Target": labelled(record)["target"] or None,
             "Partition": labelled(record)["partition"],
             "Status": record["status"],
+            "On failure": record["on_failure"],
             "Attempts": record["attempts"],
             "Next try": "after an earlier delivery of its key or sequence"
             if is_held_back

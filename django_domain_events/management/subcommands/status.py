@@ -150,6 +150,7 @@ def _subscriber_row(one: SubscriberStatus, status: SystemStatus) -> list[object]
         "overdue": one.overdue,
         "catching up": one.catching_up,
         f"{one.postponed} postponed": one.postponed,
+        f"{one.discarded_on_failure} discarded by on_failure": one.discarded_on_failure,
         "at its limit": one.limited,
         "quarantined": one.quarantined,
         "no manager": one.unserved and status.live_managers,
