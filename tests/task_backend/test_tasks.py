@@ -1,9 +1,11 @@
 """Django's tasks on ManagerBackend, run in this process."""
 
 import json
+import sys
 from copy import copy
 from datetime import timedelta
 from io import StringIO
+from types import ModuleType
 from uuid import uuid4
 
 import pytest
@@ -33,6 +35,7 @@ from django_domain_events.models import Delivery, Event
 from django_domain_events.signals import event_published
 from django_domain_events.testing import assert_not_published, capture_events, drain
 from tests.admin.helpers import APP, CHANGE, VIEW, listed, press, staff, words
+from tests.support.manual import python_block
 from tests.task_backend import jobs
 from tests.testapp.models import Note
 
@@ -170,7 +173,7 @@ def test_a_failure_is_shown_and_retried_in_the_admin():
     assert name in words(operator.get(f"{APP}/event/{delivery.event_id}/change/"))
     assert listed(operator, "event", q=result.id) == [delivery.event_id]
     assert "tasks.default.mail" in words(operator.get(f"{APP}/overview/"))
-    press(operator, press(operator, failures, "Retry all"), "Retry 1 delivery")
+    press(operator, press(operator, failures, "Retry all"), "Yes, retry")
 
     assert drain() == {"succeeded": 1}
     assert notes() == [f"{result.id} 2"]
@@ -388,3 +391,26 @@ def test_the_commands_show_tasks_and_contracts_notice_a_removed_queue(configure,
     configure(queues=["default"])
     with pytest.raises(CommandError):
         command("contracts", "--check", "--database", "default")
+
+
+def test_the_manuals_examples_run(settings, monkeypatch, mailoutbox):
+    page = ModuleType("library_tasks")
+    monkeypatch.setitem(sys.modules, page.__name__, page)
+    for containing in ("# settings.py", '"partners"'):
+        exec(python_block("tasks.md", containing), vars(page))
+        settings.TASKS = page.TASKS
+        assert run_checks(databases=[]) == []
+    for containing in ("def send_welcome", "def test_"):
+        exec(python_block("tasks.md", containing), vars(page))
+
+    page.test_a_new_member_is_welcomed(None, mailoutbox)
+
+
+def test_on_failure_gets_the_stored_task(configure):
+    configure(on_failure=lambda stored, error: ("job_failed", {"task": stored["task"]}))
+    jobs.fail.enqueue("stock")
+
+    with capture_events() as events:
+        drain(raise_errors=False)
+
+    assert events.of("job_failed") == [{"task": f"{JOBS}.fail"}]
