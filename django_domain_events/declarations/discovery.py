@@ -34,8 +34,13 @@ def scratch_registry(keep: bool = False) -> Iterator[Registry]:
 
     It knows the event types and sources declared so far, and with `keep` the subscribers and schedules too.
     """
-    with using_registry(get_registry().scratch_copy(keep=keep)) as scratch, scratch.source_connections:
-        yield scratch
+    with using_registry(get_registry().scratch_copy(keep=keep)) as scratch:
+        inherited = len(scratch.sources)
+        try:
+            yield scratch
+        finally:
+            for source in scratch.sources[inherited:]:
+                source.disconnect()
 
 
 def discover() -> None:

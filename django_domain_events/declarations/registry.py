@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -28,7 +28,9 @@ class DeclaredSource(Protocol):
 
     def event_names(self) -> set[str]: ...
 
-    def connected(self) -> AbstractContextManager[object]: ...
+    def connect(self) -> None: ...
+
+    def disconnect(self) -> None: ...
 
 
 #: Functions that give the subscribers which come from Django's settings, and from no module. Every registry
@@ -45,8 +47,6 @@ class Registry:
         self.event_types: tuple[EventType, ...] = ()
         self.schedules: tuple[Schedule, ...] = ()
         self.sources: tuple[DeclaredSource, ...] = ()
-        #: Closing it disconnects the sources that were declared in this registry.
-        self.source_connections = ExitStack()
         #: Declarations that need the models, and came before those were loaded. Discovery calls them.
         self.postponed: list[Callable[[], None]] = []
         #: The undeclared names that were already compared with the known ones.
@@ -135,7 +135,7 @@ class Registry:
     def add_source(self, source: DeclaredSource) -> None:
         with self._lock:
             self._refuse_when_frozen(f"Source {source.label}")
-            self.source_connections.enter_context(source.connected())
+            source.connect()
             self.sources += (source,)
 
     def sort_subscriptions(self) -> None:

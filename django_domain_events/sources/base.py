@@ -3,7 +3,7 @@
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import nullcontext
 from typing import Any, TypeAlias
 
 from django.db import transaction
@@ -41,8 +41,10 @@ class Source(ABC):
         """When it publishes, such as "shop.Order is deleted"."""
 
     @abstractmethod
-    def connected(self) -> AbstractContextManager[object]:
-        """The source publishes until this block ends."""
+    def connect(self) -> None: ...
+
+    @abstractmethod
+    def disconnect(self) -> None: ...
 
     def event_names(self) -> set[str]:
         return mentioned_events(self.function)

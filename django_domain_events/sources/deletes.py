@@ -1,7 +1,6 @@
 """`publish_on_delete`. Django sends `pre_delete` inside the deletion's transaction, for cascades too."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -22,38 +21,41 @@ class DeleteSource(Source):
         self.model = read_model(model)
         if not takes_arguments(function, 1):
             raise ValueError(f"it must take (instance), and takes {signature_of(function)}.")
-        # One deletion may reach a row twice, as a proxy and by a cascade. These are the primary keys that
-        # each has reached, by its atomic block.
+        #: The primary keys that each running deletion has reached, by its atomic block.
         self._reached: WeakKeyDictionary[object, set[object]] = WeakKeyDictionary()
 
     @property
     def trigger(self) -> str:
         return f"{self.model._meta.label} is deleted"
 
-    @contextmanager
-    def connected(self) -> Iterator[None]:
+    def connect(self) -> None:
         # Child models need no receiver. Django deletes a child's parent row as an instance of its own.
-        senders = list(_with_proxies(self.model))
-        for sender in senders:
+        for sender in _with_proxies(self.model):
             pre_delete.connect(self._receive, sender, weak=False)
-        try:
-            yield
-        finally:
-            for sender in senders:
-                pre_delete.disconnect(self._receive, sender)
+
+    def disconnect(self) -> None:
+        for sender in _with_proxies(self.model):
+            pre_delete.disconnect(self._receive, sender)
 
     def _receive(self, instance: Model, using: str, **arguments: Any) -> None:
         if scope.suppressed.get():
             return
         db = database_for(self.label, using)
-        reached = self._reached.setdefault(db.connection.atomic_blocks[-1], set())
-        if instance.pk in reached:
+        if self._was_reached(instance.pk, db.connection.atomic_blocks):
             return
-        reached.add(instance.pk)
         with db.writing():
             # Django signals the deletion of a stale instance too, whose row someone else has deleted.
             if lock_row(instance, self.model, ["pk"], using):
                 publish_all(db, self.prepare(self.function(instance)), instance)
+
+    def _was_reached(self, key: object, open_blocks: list[Any]) -> bool:
+        """A deletion may reach a row twice: as a proxy and by a cascade, or by a receiver's own deletion."""
+        if any(key in self._reached.get(block, ()) for block in open_blocks):
+            return True
+        # Django's block has no savepoint. A package that sends the signal itself may have any block, or none.
+        if open_blocks and not open_blocks[-1].savepoint:
+            self._reached.setdefault(open_blocks[-1], set()).add(key)
+        return False
 
 
 def _with_proxies(model: type[Model]) -> Iterator[type[Model]]:

@@ -29,9 +29,6 @@ class Save:
     #: The models whose tables got a new row. A child model's new row may have an old parent.
     inserted: set[type[Model]]
 
-    def has_changed(self, field: Any) -> bool:
-        return bool(self.before.get(field.attname) != self.after.get(field.attname))
-
 
 class Watcher(Protocol):
     model: type[Model]
@@ -51,16 +48,15 @@ _watchers: list[Watcher] = []
 _wrapped: set[type[Model]] = set()
 
 
-@contextmanager
-def watching(watcher: Watcher) -> Iterator[None]:
-    """The wrapper stays on the model afterwards, and does nothing."""
+def add(watcher: Watcher) -> None:
     if watcher.model not in _wrapped:
         _wrap(watcher.model)
     _watchers.append(watcher)
-    try:
-        yield
-    finally:
-        _watchers.remove(watcher)
+
+
+def remove(watcher: Watcher) -> None:
+    """The wrapper stays on the model, and does nothing."""
+    _watchers.remove(watcher)
 
 
 def _wrap(model: Any) -> None:

@@ -1,7 +1,6 @@
 """`publish_on_save`: which saves count for one source."""
 
 from collections.abc import Collection
-from contextlib import AbstractContextManager
 from typing import Any
 
 from django.db.models import Model
@@ -38,8 +37,11 @@ class SaveSource(Source):
         value = f" to {self._to!r}" if self.needs_new_values else ""
         return f"{self.model._meta.label} is {verb}{change}{value}"
 
-    def connected(self) -> AbstractContextManager[object]:
-        return save_hook.watching(self)
+    def connect(self) -> None:
+        save_hook.add(self)
+
+    def disconnect(self) -> None:
+        save_hook.remove(self)
 
     def may_count(self, update_fields: Collection[str] | None) -> bool:
         """Whether a save of these fields could count. With `update_fields`, a save never creates."""
@@ -53,9 +55,10 @@ class SaveSource(Source):
         created = self._is_new(save)
         if self._created not in (None, created):
             return False
-        if self.needs_new_values and save.after.get(self.fields[0].attname) != self._to:
+        values = [(one, save.before.get(one.attname), save.after.get(one.attname)) for one in self.fields]
+        if self.needs_new_values and any(_differ(field, new, self._to) for field, _, new in values):
             return False
-        return created or not self.fields or any(save.has_changed(field) for field in self.fields)
+        return created or not values or any(_differ(field, old, new) for field, old, new in values)
 
     def publish(self, db: Backend, instance: Model, save: save_hook.Save) -> None:
         stored = {name: save.before.get(field.attname) for name, field in self._watched.items()}
@@ -68,6 +71,11 @@ class SaveSource(Source):
 
     def _is_new(self, save: save_hook.Save) -> bool:
         return self.model._meta.concrete_model in save.inserted
+
+
+def _differ(field: Any, one: object, other: object) -> bool:
+    # A custom field may load each value as an object that equals only itself.
+    return bool(one != other and field.get_prep_value(one) != field.get_prep_value(other))
 
 
 def _how_it_takes_before(function: Function) -> tuple[bool, bool]:

@@ -2,8 +2,6 @@
 
 import logging
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -49,13 +47,11 @@ class SignalSource(Source):
         sender = self.model._meta.label if self.model else own_name or f"a {type(self._sender).__name__}"
         return f"{self._signal_name} is sent by {sender}"
 
-    @contextmanager
-    def connected(self) -> Iterator[None]:
+    def connect(self) -> None:
         self._signal.connect(self._receive, self._sender, weak=False)
-        try:
-            yield
-        finally:
-            self._signal.disconnect(self._receive, self._sender)
+
+    def disconnect(self) -> None:
+        self._signal.disconnect(self._receive, self._sender)
 
     @cached_property
     def _signal_name(self) -> str:

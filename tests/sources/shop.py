@@ -8,6 +8,21 @@ from django.db import models
 apps = Apps(["tests.sources"])
 
 
+class Colour:
+    """Equals only itself."""
+
+    def __init__(self, name):
+        self.name = name
+
+
+class ColourField(models.CharField):
+    def from_db_value(self, value, expression, connection):
+        return Colour(value)
+
+    def get_prep_value(self, value):
+        return getattr(value, "name", value)
+
+
 class Base(models.Model):
     class Meta:
         abstract = True
@@ -36,6 +51,7 @@ class Order(Base):
         expression=models.F("count") * 2, output_field=models.IntegerField(), db_persist=True
     )
     note = models.CharField(max_length=20, default="")
+    colour = ColourField(max_length=20, default="red")
     extras = models.JSONField(default=dict)
     customer = models.ForeignKey(Customer, models.CASCADE, null=True)
     replaces = models.ForeignKey("self", models.CASCADE, null=True)

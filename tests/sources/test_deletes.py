@@ -43,6 +43,16 @@ def test_deleting_a_child_deletes_its_parent_unless_that_is_kept():
     assert stored("data") == [["gone", None]]
 
 
+def test_a_receiver_that_deletes_the_row_again_adds_no_event():
+    first = Order.objects.create(note="a", customer=Customer.objects.create(name="Ann"))
+    publish_on_delete(Customer)(lambda customer: ("left", customer.name))
+
+    with receiving(post_delete, Order, lambda instance, **arguments: Customer.objects.all().delete()):
+        first.customer.delete()
+
+    assert sorted(stored("name")) == ["deleted", "left"]
+
+
 def test_a_row_that_is_already_gone_or_suppressed_publishes_nothing():
     order, stale = Order.objects.create(), Order.objects.get()
 

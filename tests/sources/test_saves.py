@@ -10,7 +10,7 @@ from django.test.utils import CaptureQueriesContext
 
 from django_domain_events import DomainEvent, InvalidEvent, event_tenant, subscribe, suppress_events
 from django_domain_events.sources import publish_on_delete, publish_on_save
-from django_domain_events.testing import drain, override_subscribers
+from django_domain_events.testing import capture_events, drain, override_subscribers
 from tests.sources import shop
 from tests.sources.helpers import change, receiving, stored, watch
 from tests.sources.shop import Customer, GiftOrder, OpenOrder, Order
@@ -70,9 +70,9 @@ def test_creating_a_row_counts_unless_that_is_turned_off(options, expected):
 
 def test_values_are_compared_as_the_database_stores_them():
     order = Order.objects.create(total=5, count=1)
-    any_change, to_ten = watch(changed=["total", "count"]), watch(changed="total", to="10")
+    any_change, to_ten = watch(changed=["total", "count", "colour"]), watch(changed="total", to="10")
 
-    change(order, total="5.00", count="1")
+    change(order, total="5.00", count="1", colour=shop.Colour("red"))
     change(order, total=Decimal("5.001"), count=F("count") + 0)
     assert any_change == []
 
@@ -259,7 +259,7 @@ def test_a_failed_or_rolled_back_save_publishes_nothing(autocommit):
     assert stored("name") == []
 
 
-def test_a_function_returns_an_event_a_pair_a_list_or_nothing(events):
+def test_a_function_returns_an_event_a_pair_a_list_or_nothing():
     class Own(DomainEvent, name="own", subject="customer:{id}"):
         id: int
 
@@ -269,7 +269,7 @@ def test_a_function_returns_an_event_a_pair_a_list_or_nothing(events):
     for returned in (None, [], Own(id=7), ("pair", {}), [Plain(), ("pair", {})]):
         publish_on_save(Order)(lambda order, returned=returned: returned)
 
-    with event_tenant("acme"):
+    with event_tenant("acme"), capture_events() as events:
         own = f"sources.order:{OpenOrder.objects.create().pk}"
 
     assert stored("name", "subject") == [("own", "customer:7"), ("pair", own), ("plain", own), ("pair", own)]
