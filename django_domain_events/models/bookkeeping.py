@@ -61,6 +61,9 @@ class SubscriberState(LimitState):
 class ScheduleState(models.Model):
     """How far a schedule has got. Times are epoch seconds, which no clock change makes ambiguous."""
 
+    #: `covered_until` while the schedule is paused. No tick is later, so every release honours the pause.
+    PAUSED = 2**53
+
     name = ExactCharField(max_length=255, unique=True)
     # The cron expression and zone that `covered_until` was counted with.
     timing = models.TextField()
@@ -72,6 +75,10 @@ class ScheduleState(models.Model):
 
     def __str__(self) -> str:
         return str(self.name)
+
+    @property
+    def paused(self) -> bool:
+        return self.covered_until == self.PAUSED
 
 
 class Wait(models.TextChoices):

@@ -10,16 +10,26 @@ from django_domain_events.operations.pausing import pause, resume
 from django_domain_events.operations.purging import purge
 from django_domain_events.operations.rebuilding import rebuild
 from django_domain_events.operations.replaying import replay
+from django_domain_events.operations.schedules import (
+    pause_schedule,
+    remove_schedule,
+    resume_schedule,
+    set_schedule,
+)
 
 __all__ = [
     "cancel",
     "discard",
     "erase",
     "pause",
+    "pause_schedule",
     "purge",
     "rebuild",
+    "remove_schedule",
     "replay",
     "resume",
+    "resume_schedule",
     "retry",
     "set_limits",
+    "set_schedule",
 ]

@@ -135,6 +135,28 @@ class Publication:
                 new.deliveries = self._planner.plan(new, outgoing)
         return planned
 
+    def plan_for_batch(self, outgoing: OutgoingEvent) -> NewEvent:
+        """Plan an event that `store_batch` will write. The hooks surround only this, for each event alone."""
+        planned: list[NewEvent] = []
+
+        def plan() -> list[Event]:
+            planned[:] = self.plan([outgoing], pace=False)
+            event = self._row(outgoing, planned[0], None)
+            event.created = True
+            return [event]
+
+        around_publish([outgoing], plan)
+        return planned[0]
+
+    def finish_in_batch(
+        self, outgoing: OutgoingEvent, new: NewEvent, inserted: Inserted, unrouted: list[Unrouted]
+    ) -> Event:
+        """Follows the insert, in its transaction. Adds to `unrouted` what must be reported after that."""
+        if self._planner.errors:
+            self._record_errors([new], [inserted])
+            unrouted += self._unrouted
+        return self._row(outgoing, new, inserted)
+
     def _stored_retention(self, own: float | None) -> int | None:
         """None follows the setting."""
         usual = get_settings().retention if own is None else own
@@ -153,7 +175,7 @@ class Publication:
         source = self._cause if self._cause and self._cause.metadata else None
         one_step = len(planned) == 1 and not self._planner.errors and not source
         with nullcontext() if one_step else self._db.writing():
-            for chunk in _chunks(planned):
+            for chunk in insert_chunks(planned):
                 inserted += transitions.insert_events(self._db, chunk, first_format=self._first_format)
             if not inserted:
                 return []
@@ -246,7 +268,7 @@ def _context_key(tenant: str | None, captured: Mapping[str, Any], metadata: dict
     return hash_in_tenant(tenant, "captured", msgspec.json.encode(values, order="sorted").decode())
 
 
-def _chunks(planned: list[NewEvent]) -> Iterator[list[NewEvent]]:
+def insert_chunks(planned: list[NewEvent]) -> Iterator[list[NewEvent]]:
     start = size = 0
     for index, new in enumerate(planned):
         if index - start >= _CHUNK_EVENTS or size >= _CHUNK_BYTES:

@@ -1,5 +1,6 @@
 """Publishes a schedule's ticks. The database lets one publisher win each tick, so there is no leader."""
 
+from collections.abc import Sequence
 from datetime import UTC, datetime
 
 from django_domain_events.backends import database
@@ -7,6 +8,7 @@ from django_domain_events.backends.base import Backend
 from django_domain_events.declarations.schedules.schedule import Schedule
 from django_domain_events.models import Event
 from django_domain_events.models.bookkeeping import ScheduleState
+from django_domain_events.publishing.batch import PlannedEvent, store_batch
 from django_domain_events.publishing.prepare import prepare
 from django_domain_events.publishing.publication import Publication
 
@@ -25,7 +27,7 @@ def publish_due_ticks(db: Backend, schedule: Schedule, now: datetime, known_sinc
     A schedule that is new, or whose timing has changed, reaches back no further than `known_since`.
     """
     states = ScheduleState.objects.using(db.alias)
-    timing, since = f"{schedule.cron} {schedule.timezone}", int(known_since.timestamp())
+    timing, since = timing_of(schedule), int(known_since.timestamp())
     while True:
         state = states.filter(name=schedule.name).first()
         if state is None:
@@ -44,11 +46,25 @@ def publish_due_ticks(db: Backend, schedule: Schedule, now: datetime, known_sinc
                 last_tick=int(ticks[-1].timestamp()) if ticks else state.last_tick,
             )
             if won:
-                for tick in ticks:
-                    publish_tick(db, schedule, tick)
+                store_batch(db, plan_ticks(db, schedule, ticks))
                 return len(ticks)
 
 
+def timing_of(schedule: Schedule) -> str:
+    return f"{schedule.cron} {schedule.timezone}"
+
+
+def plan_ticks(db: Backend, schedule: Schedule, ticks: Sequence[datetime]) -> list[PlannedEvent]:
+    """Runs the project's code, such as `when`, and writes nothing. Raises InvalidEvent."""
+    planned = []
+    for tick in ticks:
+        publication = Publication(db.alias, tenant=schedule.tenant, scheduled_for=tick)
+        outgoing = prepare(schedule.event, schedule.data)
+        planned.append(PlannedEvent(publication, outgoing, publication.plan_for_batch(outgoing)))
+    return planned
+
+
 def publish_tick(db: Backend, schedule: Schedule, tick: datetime) -> Event:
-    publication = Publication(db.alias, tenant=schedule.tenant, scheduled_for=tick)
-    return publication.publish_one(prepare(schedule.event, schedule.data))
+    planned = plan_ticks(db, schedule, [tick])
+    with db.writing():
+        return store_batch(db, planned)[0]

@@ -1,7 +1,7 @@
 """Asks when each subscriber next has work, in one statement."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 from django_domain_events.backends.base import Backend
@@ -20,8 +20,15 @@ class DueWork(NamedTuple):
     in_partitions: dict[str, float]
 
 
-def poll(db: Backend, subscribers: Collection[Subscriber]) -> dict[Subscriber, DueWork]:
-    rows = {row.name: row for row in db.poll([name for each in subscribers for name in each.names])}
+def poll(
+    db: Backend, subscribers: Collection[Subscriber], on_tick: Callable[[float | None], None] | None = None
+) -> dict[Subscriber, DueWork]:
+    """`on_tick` is told the seconds until the first stored schedule is due, or None if none will be."""
+    # That comes with the first name's row, so there must be a name.
+    polled = db.poll([name for each in subscribers for name in each.names] or [""])
+    if on_tick:
+        on_tick(polled[0].tick_in)
+    rows = {row.name: row for row in polled}
     found = {}
     for subscriber in subscribers:
         own = [rows[name] for name in subscriber.names]

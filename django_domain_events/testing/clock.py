@@ -3,19 +3,20 @@
 No offset is kept anywhere else, so advances add up and the end of the test undoes them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from django.apps import apps
 from django.conf import settings
-from django.db.models import DateTimeField, F, Max, Min, Model, QuerySet
+from django.db.models import DateTimeField, F, Min, Model, Q, QuerySet
 
 from django_domain_events.backends.base import Backend
-from django_domain_events.declarations.schedules.schedule import Schedule
+from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.declarations.subscribers.subscriber import Subscriber
 from django_domain_events.models.bookkeeping import LimitState, ManagerRecord, ScheduleState, SubscriberState
 from django_domain_events.models.partitions import PartitionWakeup
+from django_domain_events.publishing.stored_ticks import StoredTicks, stored_schedules
 from django_domain_events.publishing.ticks import publish_due_ticks
 from django_domain_events.queue import transitions
 from django_domain_events.queue.breakers.state import BreakerState
@@ -35,16 +36,38 @@ def allow_for_clock_set_back(db: Backend, now: datetime) -> None:
 
 
 class SimulatedTime:
-    def __init__(self, db: Backend, schedules: Sequence[Schedule]) -> None:
-        self._db, self._schedules = db, schedules
-        self._states = ScheduleState.objects.using(db.alias)
-        covered = self._states.aggregate(until=Max("covered_until"))["until"] or 0
+    def __init__(self, db: Backend, *, ticks: bool) -> None:
+        """Without `ticks`, the schedules skip the time that passes."""
+        self._db, self._ticks = db, ticks
+        self._schedules = get_registry().schedules if ticks else ()
+        self._states = ScheduleState.objects.using(db.alias).exclude(covered_until=ScheduleState.PAUSED)
+        self._stored = stored_schedules(db)
+        covered = self._states.values_list("covered_until").union(self._stored.values_list("covered_until"))
+        latest, now = max((seconds for (seconds,) in covered), default=0), db.now()
+        self._has_states, self._has_stored = bool(latest or self._schedules), False
         # Schedules follow the calendar, so backdating rows would not work for them. They get a time that
         # really moves forward, `calendar_time`.
-        self._start = self.calendar_time = max(db.now(), datetime.fromtimestamp(covered, UTC))
+        self._start = self.calendar_time = max(now, datetime.fromtimestamp(latest, UTC))
+        self._is_ahead = self.calendar_time > now
+        if self._is_ahead:
+            self._skip_to_calendar(self._states)
 
-    def until_tick(self, schedules: Sequence[Schedule]) -> list[timedelta]:
-        return [schedule.next_tick(self.calendar_time) - self.calendar_time for schedule in schedules]
+    def until_tick(self, is_watched: Callable[[str], bool]) -> list[timedelta]:
+        """How long until the next ticks that publish a watched name. Call it before each `move`."""
+        now = self.calendar_time
+        ticks = [one.next_tick(now) for one in self._schedules if is_watched(one.event_name)]
+        # Read each time, since a handler may have set one. One that fails tries again at the others' stops.
+        first = Min("due_at", filter=Q(failing_since=None))
+        stored = dict(self._stored.order_by().values_list("event_name").annotate(first=first))
+        self._has_stored = bool(stored)
+        if stored and self._is_ahead:
+            # One that was set or resumed since the last move has started from the real time.
+            self._skip_to_calendar(self._stored.filter(failing_since=None))
+        if self._ticks:
+            ticks += [
+                datetime.fromtimestamp(at, UTC) for name, at in stored.items() if at and is_watched(name)
+            ]
+        return [max(tick - now, timedelta()) for tick in ticks]
 
     def until_due(self, subscribers: Sequence[Subscriber], since: datetime) -> list[timedelta]:
         """How long until the next delivery is due, and until each gate opens for deliveries that are due.
@@ -78,8 +101,19 @@ class SimulatedTime:
         with outside_publisher():
             for schedule in self._schedules:
                 publish_due_ticks(self._db, schedule, self.calendar_time, self._start)
+            if self._ticks and self._has_stored:
+                stored = StoredTicks(self._db)
+                while stored.publish_batch(self.calendar_time).has_more:
+                    pass
+        self._is_ahead = True
+        if self._has_states:
+            self._skip_to_calendar(self._states)
+        if self._has_stored:
+            self._skip_to_calendar(self._stored.filter(failing_since=None))
+
+    def _skip_to_calendar(self, schedules: QuerySet[Any]) -> None:
         covered = int(self.calendar_time.timestamp())
-        self._states.filter(covered_until__lt=covered).update(covered_until=covered)
+        schedules.filter(covered_until__lt=covered).update(covered_until=covered)
 
     def _has_due_deliveries(self, subscriber: Subscriber, now: datetime) -> bool:
         own = self._db.deliveries.filter(subscriber__in=subscriber.names)

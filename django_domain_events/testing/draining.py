@@ -7,7 +7,6 @@ from datetime import timedelta
 from django_domain_events.backends import database
 from django_domain_events.backends.base import Backend
 from django_domain_events.declarations.discovery import get_registry
-from django_domain_events.declarations.schedules.schedule import Schedule
 from django_domain_events.declarations.subscribers.subscriber import Subscriber
 from django_domain_events.durations import Duration, parse_wait
 from django_domain_events.exceptions import Discard
@@ -44,14 +43,15 @@ def drain(
     if wait is None:
         return counts
 
-    ticking = registry.schedules if schedules and runs_schedules(db) else ()
     # Time stops at each tick of a schedule that publishes to the chosen subscriber. The other schedules catch
     # up at those stops, as they would after downtime.
-    watched = [each for each in ticking if subscriber is None or _publishes_to(each, subscribers[0])]
-    clock = SimulatedTime(db, ticking)
+    def is_watched(event_name: str) -> bool:
+        return subscriber is None or registry.route(subscribers[0], event_name) is not None
+
+    clock = SimulatedTime(db, ticks=schedules and runs_schedules(db))
     left = timedelta(seconds=wait.seconds_from(since))
     while left:
-        stops = [*clock.until_due(subscribers, since), *clock.until_tick(watched)]
+        stops = [*clock.until_due(subscribers, since), *clock.until_tick(is_watched)]
         step = min([left, *stops])
         clock.move(step)
         left -= step
@@ -87,7 +87,3 @@ def _run_due(db: Backend, subscribers: Sequence[Subscriber], raise_errors: bool)
                     f"{_MOST_RUNS_WITHOUT_ADVANCE} times for one {result.delivery.name}, and is due again."
                 ) from result.error
     return counts
-
-
-def _publishes_to(schedule: Schedule, subscriber: Subscriber) -> bool:
-    return get_registry().route(subscriber, schedule.event_name) is not None

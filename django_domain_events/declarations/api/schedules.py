@@ -1,10 +1,7 @@
 """The `schedule` function."""
 
 from datetime import tzinfo
-from typing import Any, get_args
-from zoneinfo import ZoneInfo, available_timezones
-
-from django.conf import settings
+from typing import Any
 
 from django_domain_events.conf import must_be
 from django_domain_events.declarations.api.events import EventInstance
@@ -12,10 +9,10 @@ from django_domain_events.declarations.events.event_type import event_type_of
 from django_domain_events.declarations.mistakes import declaring
 from django_domain_events.declarations.names import read_name
 from django_domain_events.declarations.registry import current_registry
+from django_domain_events.declarations.schedules.options import read_catch_up, read_cron, read_timezone
 from django_domain_events.declarations.schedules.schedule import CatchUp, Schedule
 from django_domain_events.declarations.validation import check_schedule
 from django_domain_events.tenancy import Tenant, tenant_text
-from django_domain_events.text import did_you_mean
 
 
 def schedule(
@@ -33,21 +30,18 @@ def schedule(
     `timezone` defaults to TIME_ZONE, and `name` to the event's. The ticks have `tenant`, and never the
     current one. Raises ImproperlyConfigured.
     """
-    # Imported here, so that projects without schedules do not import croniter.
-    from django_domain_events.declarations.schedules.cron import Cron
-
     with declaring(f"schedule({cron!r})"):
         event_name = _name_of(event)
-        zone = _read_timezone(settings.TIME_ZONE if timezone is None else timezone)
+        zone = read_timezone(timezone)
         declared = Schedule(
             name=event_name if name is None else read_name(name, "name"),
             cron=cron,
             timezone=zone,
-            catch_up=_read_catch_up(catch_up),
+            catch_up=read_catch_up(catch_up),
             event=event,
             data={} if data is None and isinstance(event, str) else data,
             tenant=tenant_text(tenant),
-            _ticks=Cron(cron, zone),
+            _ticks=read_cron(cron, zone),
         )
     registry = current_registry()
     if registry.is_scratch:
@@ -65,25 +59,3 @@ def _name_of(event: object) -> str:
     raise must_be(
         "the event", "a name, or an instance of a named DomainEvent class or of a declared class", event
     )
-
-
-def _read_timezone(zone: object) -> tzinfo:
-    if isinstance(zone, tzinfo):
-        return zone
-    if not isinstance(zone, str):
-        raise must_be("timezone", 'a name such as "Europe/Berlin", or a tzinfo', zone)
-    try:
-        return ZoneInfo(zone)
-    except (KeyError, OSError, ValueError):
-        known = {name.casefold(): name for name in available_timezones()}
-    if name := known.get(zone.strip().casefold()):
-        return ZoneInfo(name)
-    raise ValueError(f"the time zone {zone!r} is unknown.{did_you_mean(zone, known.values())}")
-
-
-def _read_catch_up(value: object) -> CatchUp:
-    choices: tuple[CatchUp, ...] = get_args(CatchUp)
-    for choice in choices:
-        if isinstance(value, str) and value.strip().lower() == choice:
-            return choice
-    raise must_be("catch_up", '"latest", "all" or "none"', value)

@@ -22,7 +22,7 @@ class Cron:
     def __init__(self, expression: object, zone: tzinfo) -> None:
         """Raises ValueError for an expression that is malformed or never fires."""
         minute, hour, day, month, weekday, second = split_fields(expression)
-        self._zone = zone
+        self.zone = zone
         try:
             hours, minutes, seconds = HOUR.numbers(hour), MINUTE.numbers(minute), SECOND.numbers(second)
             days = CronDays(day, month, weekday)
@@ -47,7 +47,7 @@ class Cron:
 
     def last_ticks(self, since: datetime, until: datetime, most: int) -> list[datetime]:
         """The newest `most` ticks after `since` and up to `until`, oldest first."""
-        last_day = until.astimezone(self._zone).date()
+        last_day = until.astimezone(self.zone).date()
         days = []
         for day in self._days_from(since):
             if day > last_day:
@@ -65,7 +65,7 @@ class Cron:
     def _days_from(self, moment: datetime) -> Iterator[date]:
         # Start with the day before: a clock change may have moved its last hour's ticks into this day.
         # `_day_after` excludes its argument, hence two days.
-        day = moment.astimezone(self._zone).date() - 2 * _ONE_DAY
+        day = moment.astimezone(self.zone).date() - 2 * _ONE_DAY
         while following := self._day_after(day):
             yield following
             day = following
@@ -92,10 +92,10 @@ class Cron:
         return array("q", sorted(ticks))
 
     def _offset(self, wall_seconds: int, *, fold: int) -> int:
-        wall = (_EPOCH + timedelta(seconds=wall_seconds)).replace(tzinfo=self._zone, fold=fold)
+        wall = (_EPOCH + timedelta(seconds=wall_seconds)).replace(tzinfo=self.zone, fold=fold)
         return wall_seconds - int(wall.timestamp())
 
     def _offset_at(self, instant: int) -> int:
         # freezegun's datetime would lose `fold`, and with it the offset in the hour that repeats.
-        local = plain(datetime.fromtimestamp(instant, UTC)).astimezone(self._zone)
+        local = plain(datetime.fromtimestamp(instant, UTC)).astimezone(self.zone)
         return int((local.utcoffset() or timedelta()).total_seconds())

@@ -1,6 +1,7 @@
 """A manager's chores. Each is safe to run from all managers at once, so there is no leader."""
 
 import math
+import threading
 import time
 from collections.abc import Callable, Iterator
 from datetime import timedelta
@@ -29,6 +30,8 @@ class Maintenance:
     """Each chore does one short step, and returns the seconds until its next."""
 
     def __init__(self, spec: WorkerSpec, db: Backend, notify: Callable[[], None]) -> None:
+        #: Set to ask for a `step` now.
+        self.wakeup = threading.Event()
         self._spec, self._db, self._notify = spec, db, notify
         served = self._served = spec.options.served()
         self._names = [name for subscriber in served for name in subscriber.names]
@@ -52,7 +55,17 @@ class Maintenance:
     def has_done_a_round(self) -> bool:
         return not self._not_yet_done
 
+    def expect_tick(self, seconds: float | None) -> None:
+        """The dispatcher's thread tells when the first stored schedule is due."""
+        if self._scheduler.expect_tick(seconds):
+            self.wakeup.set()
+
     def step(self) -> float:
+        ticking = self._scheduler.step_in_background
+        if self._due_at[ticking] < math.inf:
+            # Never before now, so that chores which are overdue come first.
+            stored_at = max(self._scheduler.stored_due_at, time.monotonic())
+            self._due_at[ticking] = min(self._due_at[ticking], stored_at)
         chore = min(self._due_at, key=self._due_at.__getitem__)
         started = time.monotonic()
         if self._due_at[chore] <= started:

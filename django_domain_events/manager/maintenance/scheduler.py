@@ -1,6 +1,8 @@
 """Publishes the ticks of all schedules, and sleeps until the next."""
 
 import logging
+import math
+import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from datetime import datetime, timedelta
@@ -11,12 +13,17 @@ from django_domain_events.backends.base import Backend
 from django_domain_events.backends.connection_care.patience import Patience, usual_seconds
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.declarations.schedules.schedule import Schedule
+from django_domain_events.publishing.stored_ticks import StoredTicks, label_of
 from django_domain_events.publishing.ticks import publish_due_ticks, runs_schedules
 from django_domain_events.runners.side_thread import SideThread, StepHung
 
 logger = logging.getLogger("django_domain_events")
 
 _LONGEST_SLEEP = timedelta(seconds=30)
+# How soon to look again at a stored schedule that is due, but locked by another manager or by an edit.
+_LOCKED_SECONDS = 0.25
+# Polls disagree by about this much on when the same tick is.
+_JITTER_SECONDS = 0.02
 
 
 class Scheduler:
@@ -24,35 +31,81 @@ class Scheduler:
         """With `once` there is no later step to try again, so a slow schedule is waited for."""
         #: Whether `step_in_background` must be called again before the due ticks are all published.
         self.is_midway = False
+        #: When the first stored schedule is due, by `time.monotonic`. Each poll corrects it, so it does not
+        #: matter that two threads write it.
+        self.stored_due_at = math.inf
         self._db, self._on_published = db, on_published
         self._schedules = get_registry().schedules if runs_schedules(db) else ()
+        self._stored = StoredTicks(db) if runs_schedules(db) else None
+        self._awaits_first_poll = once
         self._known_since: datetime | None = None
         self._next: dict[str, datetime] = {}
         # The schedules that some thread is publishing. A thread that hangs leaves its own here.
         self._publishing: list[str] = []
-        self._thread = SideThread("scheduler", db, Patience(), gives_up=not once)
+        self._patience = Patience()
+        self._thread = SideThread("scheduler", db, self._patience, gives_up=not once)
         self._stepping: Future[float] | None = None
+
+    def expect_tick(self, seconds: float | None) -> bool:
+        """Hear when the first stored schedule is due. Returns whether that is sooner than was expected."""
+        before = self.stored_due_at
+        if self._stored is not None:
+            self.stored_due_at = math.inf if seconds is None else time.monotonic() + max(seconds, 0)
+        self._awaits_first_poll = False
+        return self.stored_due_at < before - _JITTER_SECONDS
 
     def step_in_background(self) -> float:
         """Begin a `step`, or wait a moment for the one under way. Returns the seconds until the next call.
 
         Publishing runs the project's code. If that hangs, it must hold up neither chores nor other schedules.
         """
-        if not self._schedules:
-            return 3600
+        self.is_midway = self._awaits_first_poll
+        if self.is_midway:
+            return _JITTER_SECONDS
+        if not (self._schedules or self._stepping or self.stored_due_at <= time.monotonic()):
+            return min(self.stored_due_at - time.monotonic(), 3600)
         stepping, self._stepping = self._stepping or self._thread.start(self.step), None
         self.is_midway = True
         try:
             if self._thread.wait(stepping):
-                self.is_midway = False
-                return stepping.result()
+                wait = stepping.result()
+                self.is_midway = wait == 0
+                return wait
             self._stepping = stepping
         except StepHung as error:
-            names = ", ".join(self._publishing)
+            stored = list(self._stored.running) if self._stored else []
+            if stored:
+                # Otherwise each further stored schedule that hangs would delay the rest twice as long.
+                self._patience.halve()
+            names = ", ".join([*self._publishing, *map(label_of, stored)])
             logger.error("%s These schedules wait until their code returns: %s.", error, names)
         return 0
 
     def step(self) -> float:
+        return min(self._step_declared(), self._step_stored())
+
+    def _step_stored(self) -> float:
+        """One batch, so that declared schedules and the other chores get their turns in between."""
+        started = time.monotonic()
+        if self._stored is None or self.stored_due_at > started:
+            return self.stored_due_at - started
+        try:
+            batch = self._stored.publish_batch(self._db.now())
+        finally:
+            if time.monotonic() - started > self._patience.seconds:
+                # It was slow and did not hang, so the next try needs more time.
+                self._patience.double()
+        if batch.published:
+            self._on_published()
+        if batch.has_more:
+            return 0
+        due_at = self._stored.next_due_at()
+        wait = math.inf if due_at is None else due_at - self._db.now().timestamp()
+        wait = wait if wait > 0 else _LOCKED_SECONDS if not batch.published else _JITTER_SECONDS
+        self.stored_due_at = time.monotonic() + wait
+        return wait
+
+    def _step_declared(self) -> float:
         if not self._schedules:
             return 3600
         now = self._db.now()

@@ -56,6 +56,8 @@ class Dispatcher:
         self.suspects: dict[str, float] = {}
         #: With --once, whether something else in this worker may still make work due.
         self.expects_work: Callable[[], bool] = lambda: False
+        #: Hears from each poll when the first stored schedule is due.
+        self.on_tick: Callable[[float | None], None] | None = None
         self._db, self._completer, self._status, self._outages = db, completer, status_file, outages
         self._clock, self._role, self._isolated = clock, spec.role, spec.role is Role.ISOLATED
         self._once = spec.options.once
@@ -200,7 +202,7 @@ class Dispatcher:
             self._status[StatusField.BUSY_AT] = started
         self._should_poll = False
         try:
-            found = poll(self._db, self._loads)
+            found = poll(self._db, self._loads, self.on_tick)
         except Exception:
             self._should_poll = True
             raise

@@ -85,7 +85,12 @@ class Worker:
             self._intake.append(Service("listener", db, outages, listener.step, affects_leases=False))
         if spec.runs_maintenance:
             maintenance = Maintenance(spec, db, dispatcher.notify)
-            self._intake.append(Service("maintenance", db, outages, maintenance.step, affects_leases=False))
+            self._intake.append(
+                Service(
+                    "maintenance", db, outages, maintenance.step, maintenance.wakeup, affects_leases=False
+                )
+            )
+            dispatcher.on_tick = maintenance.expect_tick
             dispatcher.expects_work = lambda: not maintenance.has_done_a_round()
 
         # Set from signal handlers and the reader of commands; read by the main thread.
