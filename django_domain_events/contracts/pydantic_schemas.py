@@ -45,7 +45,7 @@ def pydantic_schema(cls: Any, own_fields: dict[str, Schema], definitions: dict[s
     root = known[_name(document)] if "$ref" in document else document
     if own_fields:
         root = {**root, "properties": root.get("properties", {}) | {name: {} for name in own_fields}}
-    schema = _Rewriter(cls.__name__, known, definitions).rewrite(_without_docstring(root), ())
+    schema: Schema = _Rewriter(cls.__name__, known, definitions).rewrite(_without_docstring(root), ())
     if own_fields:
         schema["properties"] |= own_fields
     return schema

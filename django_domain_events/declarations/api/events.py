@@ -135,7 +135,7 @@ def _check_event_class(cls: Any) -> None:
     for known in current_registry().event_types:
         if known.event_class is cls:
             raise ValueError(
-                f"{cls.__name__} is the class of {known.name!r} already. Declare a subclass of it, "
+                f"this is the class of {known.name!r} already. Declare a subclass of it, "
                 "or give a former name in aliases=."
             )
 

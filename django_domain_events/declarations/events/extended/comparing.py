@@ -86,7 +86,7 @@ def _compare_records(sent: Any, received: Any, path: Path) -> None:
 
 
 def _compare_registered(sent: Any, received: Any, path: Path) -> None:
-    is_equal = None if type(sent).__eq__ is object.__eq__ else sent == received
+    is_equal = sent.__eq__(received)
     if not isinstance(is_equal, bool):
         # The class has no equality, or one that gives an array. All that can be compared is its data.
         first, second = (to_json(one, typed=True, copier=ExtendedCopier)[0] for one in (sent, received))

@@ -67,7 +67,7 @@ def _data_of(record: Any) -> dict[str, Any] | list[Any]:
     if not isinstance(record, msgspec.Struct):
         return values
     config = record.__struct_config__
-    data = {config.tag_field: config.tag} if config.tag_field else {}
+    data: dict[str, Any] = {config.tag_field: config.tag} if config.tag_field else {}
     data.update(zip(stored_names(cls), values.values(), strict=True))
     if config.array_like:
         return list(data.values())

@@ -9,7 +9,6 @@ from django_domain_events.declarations.events.class_kinds import (
     field_values,
     is_pydantic,
     is_secret_class,
-    takes_extra_fields,
 )
 from django_domain_events.declarations.events.extended.pydantic_fields import (
     classes_within,
@@ -34,7 +33,7 @@ _FROM_VALIDATORS = ("value_error", "assertion_error")
 
 def dump(instance: Any) -> Any:
     """The instance's data, in which the values of our own fields are still to be converted."""
-    cls = type(instance)
+    cls: Any = type(instance)
     own = {name: value for name, value in field_values(instance).items() if name in own_fields(cls)}
     if _is_root_model(cls) and own:
         return own["root"]
@@ -49,7 +48,8 @@ def dump(instance: Any) -> Any:
 def fields_by_key(cls: Any) -> dict[str, str] | None:
     """The field of each key that the class takes, or None if only the class can tell."""
     validators = cls.__pydantic_decorators__.model_validators.values()
-    if takes_extra_fields(cls) or any(validator.info.mode != "after" for validator in validators):
+    extra = getattr(cls, "model_config", {}).get("extra")
+    if extra in ("allow", "ignore") or any(validator.info.mode != "after" for validator in validators):
         return None
     by_alias = {key: name for name, field in fields_of(cls).items() for key in input_keys(name, field)}
     return by_alias | {name: name for name in fields_of(cls)}

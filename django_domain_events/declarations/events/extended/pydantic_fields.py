@@ -19,14 +19,17 @@ from django_domain_events.declarations.events.extended.annotations import (
     is_union,
     unaliased,
 )
+from django_domain_events.declarations.events.extended.reader import Unstorable
 
 # Pydantic takes these, but they do not come back from a database. PostgreSQL sorts the keys of an object.
-UNSTORABLE = (OrderedDict, abc.Callable, abc.Generator, abc.Iterable, type)
+_UNSTORABLE = (OrderedDict, abc.Callable, abc.Generator, abc.Iterable, type)
 _SERIALIZERS = (pydantic.PlainSerializer, pydantic.WrapSerializer, pydantic.GetPydanticSchema)
 
 
 def fields_of(cls: Any) -> dict[str, FieldInfo]:
     """Raises NameError for a forward reference that cannot be resolved yet."""
+    if cls is pydantic.BaseModel:
+        raise Unstorable("has a field typed as BaseModel, which could be any model. List them in a union.")
     if not cls.__pydantic_complete__:
         # At depth 0, names are not looked up among this function's variables.
         if dataclasses.is_dataclass(cls):
@@ -58,7 +61,7 @@ def input_keys(name: str, field: FieldInfo) -> list[str]:
 
 
 def _needs_us(cls: type, has_serializer: bool) -> bool:
-    return is_secret_class(cls) or (not has_serializer and (cls in UNSTORABLE or not _is_known(cls)))
+    return is_secret_class(cls) or (not has_serializer and (cls in _UNSTORABLE or not _is_known(cls)))
 
 
 def _is_known(cls: type) -> bool:
