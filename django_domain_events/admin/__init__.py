@@ -8,13 +8,14 @@ from django_domain_events.admin.events import EventAdmin
 from django_domain_events.admin.failures import Failures
 from django_domain_events.admin.overview import Overview
 from django_domain_events.admin.pages import Page
+from django_domain_events.admin.schedules import Schedules
 from django_domain_events.admin.timeline import EventTimelineMixin
 from django_domain_events.models import Delivery, Event
 
 __all__ = ["EventTimelineMixin", "register"]
 
 # Each page gets a URL, a tab and an entry in the admin's index.
-_PAGES: tuple[type[Page], ...] = (Overview, Failures, EventMap)
+_PAGES: tuple[type[Page], ...] = (Overview, Failures, Schedules, EventMap)
 
 
 def register(site: admin.AdminSite) -> None:

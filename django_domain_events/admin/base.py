@@ -27,6 +27,9 @@ _Response = TypeVar("_Response", bound=HttpResponse)
 VIEW_DELIVERIES, VIEW_EVENTS = "view_delivery", "view_event"
 RETRY, DISCARD, PAUSE = "retry_delivery", "discard_delivery", "pause_subscriber"
 REPLAY, ERASE, PUBLISH = "replay_event", "erase_event", "publish_schedule"
+VIEW_SCHEDULES, ADD_SCHEDULE = "view_storedschedule", "add_storedschedule"
+CHANGE_SCHEDULE, DELETE_SCHEDULE = "change_storedschedule", "delete_storedschedule"
+PAUSE_SCHEDULE = "pause_schedule"
 
 
 def allowed(request: HttpRequest, permission: str) -> bool:

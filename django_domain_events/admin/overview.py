@@ -10,18 +10,20 @@ from django.utils.translation import gettext_lazy as _
 from django.views.decorators.http import require_safe
 
 from django_domain_events.admin.actions.flow import action_urls
-from django_domain_events.admin.actions.on_names import Pause, PublishNow, Resume
+from django_domain_events.admin.actions.on_names import Pause, Resume
 from django_domain_events.admin.actions.on_partitions import LimitPartition, PausePartition, ResumePartition
-from django_domain_events.admin.base import DISCARD, PAUSE, PUBLISH
+from django_domain_events.admin.actions.on_schedules import PublishNow
+from django_domain_events.admin.base import DISCARD, PAUSE
 from django_domain_events.admin.buttons import ALL_MATCHING, Button, permitted
 from django_domain_events.admin.charts import PERIODS, History
 from django_domain_events.admin.figures import Figure, state_figures
 from django_domain_events.admin.pages import Page
 from django_domain_events.admin.partitions import partitions_page
+from django_domain_events.admin.schedules import may_open_schedules, schedule_rows
 from django_domain_events.backends import database
 from django_domain_events.operations.activity import Activity
 from django_domain_events.operations.partition_names import declares_partitions
-from django_domain_events.operations.status import ScheduleStatus, read_status
+from django_domain_events.operations.status import read_status
 from django_domain_events.operations.subscriber_status import SubscriberStatus
 from django_domain_events.queue.counts import Count
 
@@ -73,7 +75,8 @@ class Overview(Page):
                 {"status": one, "url": links.deliveries(subscriber=one.name)} for one in status.waiting
             ],
             "unserved": [self._unserved(request, one) for one in status.unserved if status.live_managers],
-            "schedules": [self._schedule(request, schedule) for schedule in status.schedules],
+            "schedules": schedule_rows(request, links, status.schedules),
+            "schedules_url": may_open_schedules(request) and links.page("schedules"),
             "failures_url": links.page("failures"),
         }
 
@@ -111,12 +114,6 @@ class Overview(Page):
             "waiting": state_figures(self.links, [subscriber], subscriber=subscriber.name)["waiting"],
             "buttons": [] if subscriber.in_code else permitted(request, discard),
         }
-
-    def _schedule(self, request: HttpRequest, schedule: ScheduleStatus) -> dict[str, Any]:
-        publish = Button(
-            gettext("Publish now"), PUBLISH, self.links.to("publish"), {"schedule": schedule.name}
-        )
-        return {"status": schedule, "buttons": permitted(request, publish)}
 
 
 def _most_urgent_first(subscriber: SubscriberStatus) -> tuple[bool, ...]:

@@ -6,6 +6,7 @@ from django.core.management import CommandError
 
 from django_domain_events.management.flags import Options, add_change_flags, read_database
 from django_domain_events.management.partitions import add_partition_flags, read_partition_flags, title_of
+from django_domain_events.management.schedules import switch_schedules
 from django_domain_events.management.terminal import Terminal
 from django_domain_events.operations.pausing import set_paused, would_switch
 from django_domain_events.operations.selection import subscriber_names
@@ -14,11 +15,17 @@ from django_domain_events.operations.selection import subscriber_names
 def add_switch_flags(parser: ArgumentParser) -> None:
     parser.add_argument("names", nargs="*", metavar="SUBSCRIBER", help="A subscriber's name or alias.")
     parser.add_argument("--subscriber", action="append", metavar="NAME", help="The same, as a flag.")
+    parser.add_argument(
+        "--schedule", action="append", metavar="NAME", help="A schedule instead, which may need --tenant."
+    )
     add_partition_flags(parser)
     add_change_flags(parser)
 
 
 def switch(terminal: Terminal, options: Options, *, paused: bool) -> None:
+    if options["schedule"]:
+        report_changes(terminal, options, *switch_schedules(options, paused=paused))
+        return
     flagged = options["subscriber"] or []
     given = [*options["names"], *([flagged] if isinstance(flagged, str) else flagged)]
     if not given:

@@ -2,20 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import datetime
 from typing import Literal
 
 from django.utils.translation import gettext, ngettext
 
 from django_domain_events.backends import database
 from django_domain_events.backends.base import Backend
-from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.durations import describe
-from django_domain_events.models.bookkeeping import ScheduleState, Wait
+from django_domain_events.models.bookkeeping import Wait
 from django_domain_events.operations.managers import ManagerStatus, manager_statuses
+from django_domain_events.operations.schedule_status import ScheduleStatus, StoredCounts, schedule_statuses
 from django_domain_events.operations.subscriber_status import SubscriberStatus, subscriber_statuses
 from django_domain_events.operations.tenant_schemas import schemas_with_copies
-from django_domain_events.publishing.ticks import runs_schedules
 
 #: Work is overdue when it has been due for this many seconds, unless a pause or a limit holds it.
 #: The seconds count anew after a resume, and after a failure that held work back is retried or discarded.
@@ -25,17 +24,8 @@ _NAMES_SHOWN = 5
 
 
 @dataclass(frozen=True)
-class ScheduleStatus:
-    name: str
-    cron: str
-    timezone: str
-    last_tick: datetime | None
-    next_tick: datetime
-
-
-@dataclass(frozen=True)
 class Problem:
-    code: Literal["no_manager", "overdue", "unserved", "stalled", "tenant_tables"]
+    code: Literal["no_manager", "overdue", "unserved", "stalled", "tenant_tables", "schedules"]
     message: str
     subscribers: tuple[str, ...] = ()
 
@@ -50,6 +40,7 @@ class SystemStatus:
     schedules: list[ScheduleStatus]
     overdue_after: float
     setup_problems: list[Problem]
+    stored_schedules: StoredCounts
 
     @property
     def live_managers(self) -> list[ManagerStatus]:
@@ -92,6 +83,20 @@ class SystemStatus:
 
     @property
     def warnings(self) -> list[Problem]:
+        return [*self._unserved_warnings(), *self._schedule_warnings()]
+
+    def _schedule_warnings(self) -> list[Problem]:
+        """Only a warning, since one customer's schedule must not fail the health check of all."""
+        if not (failing := self.stored_schedules.failing).value:
+            return []
+        message = ngettext(
+            "%(count)s schedule cannot publish its event. The list of schedules says why.",
+            "%(count)s schedules cannot publish their events. The list of schedules says why.",
+            failing.value,
+        )
+        return [Problem("schedules", message % {"count": failing})]
+
+    def _unserved_warnings(self) -> list[Problem]:
         """Subscribers with work that no live manager serves.
 
         That is normal for a short time during a deploy, so it is only a warning until the work is overdue.
@@ -114,9 +119,8 @@ def read_status(*, using: str | None = None, overdue_after: float = OVERDUE_AFTE
     now = db.now()
     managers = manager_statuses(db, now)
     subscribers = subscriber_statuses(db, now, [one for one in managers if one.alive], overdue_after)
-    return SystemStatus(
-        now, subscribers, managers, _schedule_statuses(db, now), overdue_after, setup_problems(db)
-    )
+    schedules, stored = schedule_statuses(db, now)
+    return SystemStatus(now, subscribers, managers, schedules, overdue_after, setup_problems(db), stored)
 
 
 def setup_problems(db: Backend) -> list[Problem]:
@@ -129,20 +133,6 @@ def setup_problems(db: Backend) -> list[Problem]:
         "events again. The docs' Compatibility page has a script for that."
     )
     return [Problem("tenant_tables", message % {"names": listed(schemas)})]
-
-
-def _schedule_statuses(db: Backend, now: datetime) -> list[ScheduleStatus]:
-    schedules = get_registry().schedules if runs_schedules(db) else ()
-    states = ScheduleState.objects.using(db.alias).filter(name__in=[one.name for one in schedules])
-    last = {
-        name: datetime.fromtimestamp(tick, UTC)
-        for name, tick in states.values_list("name", "last_tick")
-        if tick
-    }
-    return [
-        ScheduleStatus(one.name, one.cron, str(one.timezone), last.get(one.name), one.next_tick(now))
-        for one in sorted(schedules, key=lambda one: one.name)
-    ]
 
 
 def listed(names: Sequence[str]) -> str:

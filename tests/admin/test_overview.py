@@ -98,7 +98,7 @@ def test_publish_now_adds_a_tick_and_leaves_the_schedule_alone(local, operator):
     schedule("0 3 * * *", "job", {"n": "report"}, name="nightly", timezone="Europe/Berlin")
     ScheduleState.objects.create(name="nightly", timing="", covered_until=5, last_tick=time.time() - 7300)
     page = operator.get(OVERVIEW)
-    assert "nightly 0 3 * * * Europe/Berlin 2 hours ago in " in words(page)
+    assert "0 3 * * * Europe/Berlin 2 hours ago in " in words(page)
 
     assert told(press(operator, page, "Publish now", schedule="gone")) == "There is no schedule named “gone”."
     press(operator, page, "Publish now")

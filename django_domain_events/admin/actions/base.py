@@ -97,6 +97,10 @@ class Action:
         """What was done. It must not begin with a name, because the admin capitalises its messages."""
         raise NotImplementedError
 
+    def log_fields(self) -> dict[str, Any] | None:
+        """What its entry in the admin's log should say, if not the answer."""
+        return None
+
     def subscribers_with_work(self) -> Iterable[str]:
         """The subscribers whose deliveries the user now expects to run."""
         return ()

@@ -41,6 +41,9 @@ def finished(action: Action, choice: Choice) -> None:
     if not action.record.changed:
         entry.delete()
         return
+    if (fields := action.log_fields()) is not None:
+        entry.update(**fields)
+        return
     if action.record.tenant is not None or choice.sample.has_tenants:
         entry.update(object_repr=str(action.label), change_message=str(action.label))
         return

@@ -11,6 +11,7 @@ from django_domain_events.durations import describe, to_seconds
 from django_domain_events.management.flags import Options, add_common_flags, read_database
 from django_domain_events.management.host_check import check_host, check_host_unless_database_down
 from django_domain_events.management.partitions import hold_notes, report_json, write_report
+from django_domain_events.management.schedules import write_schedules
 from django_domain_events.management.terminal import Terminal
 from django_domain_events.operations.managers import ManagerStatus
 from django_domain_events.operations.partition_status import PartitionReport, partition_report
@@ -128,12 +129,7 @@ def _write_status(terminal: Terminal, db: Backend, status: SystemStatus) -> None
     for one in status.subscribers:
         write_report(terminal, one.name, _partitions(db, one, status.now), one.partitions, status.now)
     _write_managers(terminal, status.managers)
-    if status.schedules:
-        terminal.heading("Schedules")
-        terminal.table(
-            ["NAME", "CRON", "ZONE", "LAST TICK", "NEXT TICK"],
-            [(one.name, one.cron, one.timezone, one.last_tick, one.next_tick) for one in status.schedules],
-        )
+    write_schedules(terminal, status)
 
 
 def _partitions(db: Backend, one: SubscriberStatus, now: datetime) -> PartitionReport:
@@ -200,6 +196,10 @@ def _as_json(db: Backend, status: SystemStatus) -> dict[str, Any]:
         "subscribers": [_subscriber_json(db, one, status.now) for one in status.subscribers],
         "managers": list(map(_manager_json, status.managers)),
         "schedules": list(map(asdict, status.schedules)),
+        "stored_schedules": {
+            **{name: count.value for name, count in status.stored_schedules._asdict().items()},
+            "capped": status.stored_schedules.total.capped,
+        },
     }
 
 
