@@ -14,6 +14,7 @@ from itertools import chain
 from operator import itemgetter
 from traceback import clear_frames
 from typing import TypeAlias
+from uuid import UUID
 
 from django.db import Error as DatabaseFault
 
@@ -70,6 +71,8 @@ class Completer:
         self.wakeup = threading.Event()
         #: Called when some of a claim's deliveries need nothing more.
         self.on_acknowledged: Callable[[Claim], None] = lambda claim: None
+        #: Called once results of groups' members are stored, with each group's `then_uuid`.
+        self.on_members_stored: Callable[[set[UUID]], None] = lambda uuids: None
         #: True once the steps that follow `close` have stored everything.
         self.is_closed = self._closing = False
         self._db, self._announce, self._clock = db, announce, clock
@@ -258,6 +261,8 @@ class Completer:
     def _complete(self, held: HeldClaim, stored: Stored) -> None:
         held.note_stored(self._clock())
         self._stats.add(held.claim, stored.saved)
+        if groups := {uuid for result in stored.saved if (uuid := result.delivery.then_uuid)}:
+            self.on_members_stored(groups)
         if lost := [result for result in stored.lost if result.delivery.id in held.unacknowledged]:
             logger.warning(
                 "Dropped %d late results of %s: their lease had run out, and they were taken over.",

@@ -16,6 +16,9 @@ class OpenGroup(models.Model):
     data = PayloadField(null=True)
     subject = ExactCharField(max_length=255, null=True)
     tenant = ExactCharField(max_length=255, null=True)
+    retention = models.BigIntegerField(null=True)
+    # The names of the event's subscribers in the publisher's code.
+    subscribers = models.JSONField()
     despite_failures = models.BooleanField()
     opened_at = UTCDateTimeField()
 
@@ -27,8 +30,6 @@ class OpenGroup(models.Model):
     # that held the group, and the id of the event from which the next check reads backwards.
     held_by = models.BigIntegerField(null=True)
     resume_at = models.BigIntegerField(null=True)
-    # The class of the error that keeps the event from being published, although the group is done.
-    error_class = models.CharField(max_length=255, default="")
 
     class Meta:
         default_permissions = ()

@@ -14,6 +14,7 @@ from django_domain_events.backends.deadlocks import reruns_after_deadlock
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.models import Event
 from django_domain_events.models.delivery import FailedAttempt, Status
+from django_domain_events.models.group import OpenGroup
 from django_domain_events.models.partitions import PartitionState
 from django_domain_events.operations.action_records import erase_reasons
 from django_domain_events.operations.admin_log import erase_from_admin_log
@@ -40,13 +41,15 @@ class _ErasedEvent(NamedTuple):
     causation_id: UUID | None
     metadata: dict[str, Any]
     erased_at: datetime | None
+    then_uuid: UUID | None
 
 
 def erase(events: Selection[Event]) -> int:
     """Cancel these events, and blank their data, metadata, subject, targets, error texts and reasons.
 
-    The events that they caused lose the metadata that they inherited, and keep the rest. An erased event
-    can never be retried or replayed. Returns how many were not erased already.
+    The events that they caused lose the metadata that they inherited, and keep the rest. A member's
+    `then` event is erased too, or never published. An erased event can never be retried or replayed. Returns
+    how many of the given events were not erased already.
     """
     return sum(erase_in_batches(events))
 
@@ -72,12 +75,23 @@ def erase_batch(db: Backend, ids: Sequence[int]) -> list[int]:
         db.events.filter(id__in=changed).update(
             data=None, metadata={}, subject=None, context_key=None, erased_at=db.now()
         )
+        _erase_then_events(db, {event.then_uuid for event in erased if event.then_uuid})
         _blank_deliveries(db, ids)
         if partitions:
             # A call that failed meanwhile has stored its partition's label again.
             when_committed(db, lambda: _erase_labels(db, partitions))
         events_removed.send(Event, event_uuids=[event.uuid for event in erased], using=db.alias)
     return changed
+
+
+def _erase_then_events(db: Backend, uuids: set[UUID]) -> None:
+    if not uuids:
+        return
+    # This waits for whoever is closing a group. The read locks, so that MySQL sees the event that they wrote.
+    OpenGroup.objects.using(db.alias).filter(uuid__in=uuids).delete()
+    published = db.events.filter(uuid__in=uuids, erased_at=None).select_for_update().order_by("id")
+    if ids := list(published.values_list("id", flat=True)):
+        erase_batch(db, ids)
 
 
 def _labelled_partitions(db: Backend, event_ids: Sequence[int]) -> _Partitions:

@@ -18,6 +18,9 @@ from django_domain_events.queue import transitions
 from django_domain_events.queue.transitions import Survivor
 from django_domain_events.timezones import as_utc
 
+# A replaced delivery's reason begins so in every release. Groups find the replacement by it.
+REPLACED_BY = "Replaced by the newer event "
+
 
 class Duplicate(NamedTuple):
     """Sorts from the oldest event to the newest."""
@@ -104,9 +107,7 @@ class Duplicates:
         if not (merged := [group for group in groups if len(group) > 1]):
             return []
         newest = db.events.filter(id__in=[group[-1].event_id for group in merged])
-        reasons = {
-            id: f"Replaced by the newer event {uuid}." for id, uuid in newest.values_list("id", "uuid")
-        }
+        reasons = {id: f"{REPLACED_BY}{uuid}." for id, uuid in newest.values_list("id", "uuid")}
         transitions.discard_each(
             db, {row.id: reasons[last.event_id] for *older, last in merged for row in older}
         )
@@ -121,6 +122,14 @@ class Duplicates:
             key=OuterRef("key"), first_due_at__gte=self._now, first_due_at__lte=OuterRef("first_due_at")
         ).exclude(id=OuterRef("id"))
         return set(self._db.deliveries.filter(Exists(between), id__in=early).values_list("id", flat=True))
+
+
+def replacement_named_in(reason: str) -> UUID | None:
+    """The event whose delivery has replaced the one that was discarded with this reason, if any has."""
+    try:
+        return UUID(reason.removeprefix(REPLACED_BY).rstrip(".")) if reason.startswith(REPLACED_BY) else None
+    except ValueError:
+        return None
 
 
 def _replaced(group: Group) -> int:

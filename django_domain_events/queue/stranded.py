@@ -1,24 +1,33 @@
 """Finds deliveries that are blocked although nothing is ahead of them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
-from django.db.models import Min
+from django.db.models import BigIntegerField, Min, QuerySet, UUIDField, Value
 
 from django_domain_events.backends.base import Backend
 from django_domain_events.declarations.subscribers.subscriber import Subscriber
+from django_domain_events.models.group import OpenGroup
 from django_domain_events.queue import order, transitions
 from django_domain_events.queue.policy import policy_for
 
 
-def unblock_stranded(db: Backend, subscribers: Sequence[Subscriber]) -> int:
+def unblock_stranded(
+    db: Backend, subscribers: Sequence[Subscriber], on_open_groups: Callable[[], None] = lambda: None
+) -> int:
     """Returns how many were unblocked.
 
     A predecessor may have ended without unblocking them, through a crash or a race. Or the order that
-    blocked them is no longer their subscriber's.
+    blocked them is no longer their subscriber's. A crash can leave a finished group open too, so this calls
+    `on_open_groups` if any group is open.
     """
     policies = {name: policy_for(subscriber) for subscriber in subscribers for name in subscriber.names}
     blocked = db.deliveries.filter(subscriber__in=policies)._blocked()
-    groups = list(blocked.values_list("subscriber", "key", "key_source").annotate(member=Min("id")))
+    keys = blocked.values_list("subscriber", "key", "key_source").annotate(member=Min("id"))
+    rows = list(keys.union(_first_open_group(), all=True))
+    if any(not name and id for name, _, _, id in rows):
+        on_open_groups()
+    groups = [row for row in rows if row[0]]
     members, ids, changed = [], list[int](), set()
     for name, key, key_source, member in groups:
         if key and policies[name].keeps_order and key_source == policies[name].key_source:
@@ -35,3 +44,9 @@ def unblock_stranded(db: Backend, subscribers: Sequence[Subscriber]) -> int:
     if any(key is None for _, key, _, _ in groups):
         ids += order.next_in_sequence(db, subscriber__in=policies)
     return transitions.unblock(db, sorted(ids)) + transitions.unblock_successors(db, members)
+
+
+def _first_open_group() -> QuerySet[OpenGroup, Any]:
+    """One row with no subscriber. It joins the blocked keys' statement, to cost no statement of its own."""
+    blanks = Value(""), Value(None, UUIDField()), Value(None, BigIntegerField())
+    return OpenGroup.objects.values_list(*blanks).annotate(first=Min("id"))

@@ -5,6 +5,7 @@ import threading
 import time
 from collections import deque
 from typing import NoReturn
+from uuid import UUID
 
 from django.db import Error as DatabaseFault
 
@@ -30,8 +31,8 @@ _OUTAGE_RETRY_SECONDS = 0.5
 _idle: dict[int, deque["_RemoteWorker"]] = {}
 
 
-def run_message(message: TaskMessage, *, may_exit: bool) -> None:
-    """Run the deliveries that still wait for this message, and complete them.
+def run_message(message: TaskMessage, *, may_exit: bool) -> set[UUID]:
+    """Run the deliveries that still wait for this message, and complete them. Returns their groups.
 
     `may_exit` says that this process runs nothing else and is replaced if it ends, so that a handler
     which ignores its timeout can be ended with it.
@@ -41,7 +42,7 @@ def run_message(message: TaskMessage, *, may_exit: bool) -> None:
         reporting.warn_rarely(
             f"This worker does not know {message.subscriber}. Its deliveries are sent again."
         )
-        return
+        return set()
     lock_waits.queue_for_write_locks()
     idle = _idle.setdefault(os.getpid(), deque())
     try:
@@ -49,7 +50,7 @@ def run_message(message: TaskMessage, *, may_exit: bool) -> None:
     except IndexError:
         worker = _RemoteWorker()
     try:
-        worker.run(database(message.database), policy_for(subscriber), message, may_exit=may_exit)
+        return worker.run(database(message.database), policy_for(subscriber), message, may_exit=may_exit)
     finally:
         if worker.is_free.is_set():
             idle.append(worker)
@@ -71,7 +72,7 @@ class _RemoteWorker:
 
             green_timeouts.watch_for_stalls(self._watchdog)
 
-    def run(self, db: Backend, policy: DeliveryPolicy, message: TaskMessage, *, may_exit: bool) -> None:
+    def run(self, db: Backend, policy: DeliveryPolicy, message: TaskMessage, *, may_exit: bool) -> set[UUID]:
         if threads.are_greenlets():
             # A plain wait for SQLite's lock would stop the handler that holds it.
             lock_waits.report_lock_waits(db.connection, lambda seconds: None)
@@ -79,9 +80,10 @@ class _RemoteWorker:
         # No supervisor ends a handler that blocks the heartbeat, so the lease covers the timeout.
         claim = claim_enqueued(db, policy, message, runner.lease_for(policy, may_block_heartbeat=True))
         if not claim.calls:
-            return
+            return set()
         _return_to_pool(db)
-        completer = Completer(db)
+        completer, groups = Completer(db), set[UUID]()
+        completer.on_members_stored = groups.update
         self.is_free.clear()
         self._watchdog.tick()
         runner.submit(claim, completer, lambda slot: self.is_free.set())
@@ -96,6 +98,7 @@ class _RemoteWorker:
             if time.monotonic() >= renew_at:
                 renew_at = time.monotonic() + _renew_leases(db, completer)
         _finish(db, completer, outage_seconds=get_settings().lease)
+        return groups
 
 
 def _renew_leases(db: Backend, completer: Completer) -> float:
