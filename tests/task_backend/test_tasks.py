@@ -414,3 +414,20 @@ def test_on_failure_gets_the_stored_task(configure):
         drain(raise_errors=False)
 
     assert events.of("job_failed") == [{"task": f"{JOBS}.fail"}]
+
+
+def test_a_task_is_stored_in_the_form_that_later_releases_must_read():
+    jobs.write.using(queue_name="mail").enqueue("a", suffix="b")
+
+    assert Event.objects.values_list("name", "data").get() == (
+        f"django.tasks:{JOBS}.write",
+        {
+            "task": f"{JOBS}.write",
+            "args": ["a"],
+            "kwargs": {"suffix": "b"},
+            "backend": "default",
+            "queue": "mail",
+            "is_async": False,
+            "run_after": None,
+        },
+    )

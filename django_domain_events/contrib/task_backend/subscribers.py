@@ -38,7 +38,7 @@ def make_subscribers(
             name = subscriber_name(alias, queue, is_async)
             own = {**options, "name": name, "queue": queue, "when": _takes_tasks_of(name)}
             if is_async:
-                # An atomic back end refuses async tasks. Any that wait from before then fail with that reason.
+                # An atomic back end refuses async tasks. Any from before then fail with that reason.
                 own["atomic"] = False
             yield Subscription(handler, (ALL_TASKS,), own, in_test=False).resolve(settings)
 
