@@ -21,7 +21,7 @@ from django_domain_events.operations.selection import (
 )
 from django_domain_events.publishing.commit import wake_on_commit
 from django_domain_events.queue import transitions
-from django_domain_events.queue.states import interrupted
+from django_domain_events.queue.states import CANCEL_REASON, interrupted
 from django_domain_events.text import printable
 
 RETRYABLE = Q(status__in=(Status.FAILED, Status.RETRYING, Status.DISCARDED))
@@ -29,8 +29,7 @@ RETRYABLE = Q(status__in=(Status.FAILED, Status.RETRYING, Status.DISCARDED))
 FAILURE_PUBLISHED = Q(status=Status.DISCARDED, on_failure_state=OnFailure.PUBLISHED)
 _NOT_DONE_STATUSES = [status for status in Status if status not in DONE]
 NOT_DONE = Q(status__in=_NOT_DONE_STATUSES)
-_CANCELLED = "Cancelled."
-CANCELLED = Q(status=Status.DISCARDED, last_error=_CANCELLED)
+CANCELLED = Q(status=Status.DISCARDED, last_error=CANCEL_REASON)
 
 
 def discardable(now: datetime) -> Q:
@@ -88,13 +87,23 @@ def cancel(events: Selection[Event], subscriber: SubscriberOrName | None = None)
     changed = 0
     names = None if subscriber is None else subscriber_names(database_of(events), subscriber)
     for db, event_ids in batches(Event, events):
+        _cancel_backfills(db, event_ids, names)
         rows = db.deliveries.filter(NOT_DONE, event_id__in=event_ids)
         if names:
             rows = rows.filter(subscriber__in=names)
         # On MySQL, locking by event would take a range lock and hold up publishers. `discard` reads the ids
         # first, and locks by id.
-        changed += discard(rows, _CANCELLED) + _cancel_late_targets(db, rows)
+        changed += discard(rows, CANCEL_REASON) + _cancel_late_targets(db, rows)
     return changed
+
+
+def _cancel_backfills(db: Backend, event_ids: Sequence[int], names: Sequence[str] | None) -> None:
+    """This comes first. It waits for a delivery that a backfill is adding, which is then discarded."""
+    for each in get_registry().subscribers:
+        if each.backfill is not None and (names is None or each.name in names):
+            from django_domain_events.queue.backfill.exclusions import exclude_cancelled
+
+            exclude_cancelled(db, each, event_ids)
 
 
 def _cancel_late_targets(db: Backend, rows: DeliveryQuerySet) -> int:
@@ -105,7 +114,7 @@ def _cancel_late_targets(db: Backend, rows: DeliveryQuerySet) -> int:
     with db.writing():
         # Under MySQL's REPEATABLE READ, only a locking read sees them.
         late = transitions.lock(rows.filter(subscriber__in=names, discard_requested=False), wait=True)
-        return sum(len(discard_batch(db, ids, _CANCELLED)) for ids in chunks(late))
+        return sum(len(discard_batch(db, ids, CANCEL_REASON)) for ids in chunks(late))
 
 
 @reruns_after_deadlock

@@ -10,6 +10,8 @@ from django_domain_events.backends.base import Backend, chunks
 from django_domain_events.backends.deadlocks import reruns_after_deadlock
 from django_domain_events.backends.rows import DELIVERIES, EVENTS
 from django_domain_events.conf import get_settings
+from django_domain_events.declarations.discovery import get_registry
+from django_domain_events.models.backfill import awaits_backfill
 from django_domain_events.models.bookkeeping import SubscriberState
 from django_domain_events.models.delivery import DONE, Delivery, FailedAttempt
 from django_domain_events.models.event import KEEP_FOR_EVER, Event
@@ -34,6 +36,7 @@ def purge(*, using: str | None = None) -> int:
 
 def purge_in_batches(db: Backend) -> Iterator[int]:
     """One pass over the events that are old enough. Each step is one short transaction."""
+    _start_backfills(db)
     has_deleted = False
     for old, cutoff in _old_enough(db):
         for deleted in _purge(db, old.order_by("published_at", "id"), cutoff):
@@ -46,7 +49,19 @@ def purge_in_batches(db: Backend) -> Iterator[int]:
 
 def count_purgeable(db: Backend) -> int:
     own = db.deliveries.filter(event_id=OuterRef("id"))
-    return sum(old.exclude(Exists(_still_needed(own, cutoff))).count() for old, cutoff in _old_enough(db))
+    return sum(
+        old.exclude(Exists(_still_needed(own, cutoff))).exclude(awaits_backfill()).count()
+        for old, cutoff in _old_enough(db)
+    )
+
+
+def _start_backfills(db: Backend) -> None:
+    """A backfill keeps its events from the moment that it is on record, which must come before the purge."""
+    for subscriber in get_registry().subscribers:
+        if subscriber.backfill is not None:
+            from django_domain_events.queue.backfill.starting import start_backfills
+
+            start_backfills(db, subscriber)
 
 
 def _old_enough(db: Backend) -> Iterator[tuple[QuerySet[Event], datetime]]:
@@ -77,15 +92,16 @@ def _still_needed(deliveries: QuerySet[Delivery], cutoff: datetime) -> QuerySet[
 def _purge(db: Backend, old: QuerySet[Event], cutoff: datetime) -> Iterator[int]:
     remaining, anchor = old, None
     while True:
-        ids = list(remaining.values_list("id", flat=True)[:_BATCH_SIZE])
-        if not ids:
+        # As a filter, the backfills' condition would make one statement read all the events that they keep.
+        is_awaited = dict(remaining.values_list("id", awaits_backfill())[:_BATCH_SIZE])
+        if not (ids := list(is_awaited)):
             if anchor is None or anchor.exists():
                 return
             # `remaining` starts behind the anchor event, and another purge has deleted that event. So the
             # empty result proves nothing: start again.
             remaining, anchor = old, None
             continue
-        expired = _expired(db, ids, cutoff)
+        expired = _expired(db, [id for id in ids if not is_awaited[id]], cutoff)
         deleted: list[int] | None = []
         while expired and (deleted := _delete(db, expired, cutoff)) is None:
             yield 0

@@ -1,18 +1,14 @@
-"""Gives one subscriber stored events: the backfill for a new one, or a second run after a fix."""
+"""Gives one subscriber stored events that an operator has chosen, as for a second run after a fix."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
 from datetime import datetime, timedelta
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from django.db.models import Max
-
-from django_domain_events.backends.base import Backend, chunks
+from django_domain_events.backends.base import Backend
 from django_domain_events.backends.deadlocks import reruns_after_deadlock
 from django_domain_events.backends.rows import target_key
 from django_domain_events.declarations.discovery import get_registry
-from django_domain_events.declarations.routes import Route
 from django_domain_events.declarations.subscribers.subscriber import Subscriber
 from django_domain_events.declarations.subscribers.targets import target_text
 from django_domain_events.exceptions import DomainEventsError
@@ -27,14 +23,14 @@ from django_domain_events.operations.selection import (
     subscriber_in_code,
 )
 from django_domain_events.operations.target_replays import reset_targets, with_finished_targets
-from django_domain_events.publishing.commit import Committed, Unrouted, on_commit, record_unrouted
+from django_domain_events.publishing.commit import Committed, on_commit
 from django_domain_events.queue import plan, transitions
-from django_domain_events.queue.envelopes import STORED_COLUMNS, StoredEvent, as_published
 from django_domain_events.queue.plan import Routing
 from django_domain_events.queue.policy import policy_for
+from django_domain_events.queue.stored_events import Addition, add_deliveries, route_stored
 from django_domain_events.timezones import as_utc
 
-BATCH_SIZE, _PAYLOADS_AT_ONCE = 500, 100
+BATCH_SIZE = 500
 
 
 def replay(
@@ -84,7 +80,6 @@ def _read_target(subscriber: Subscriber, target: object) -> str:
 class _Replayable(NamedTuple):
     """An event that the subscriber can be given."""
 
-    route: Route
     available_at: datetime
     tenant: str | None
     # The subscriber's finished delivery of this event, if it has one. `again` resets it.
@@ -94,7 +89,7 @@ class _Replayable(NamedTuple):
 
 
 class Replay:
-    """One replay, which is paced across its batches. `replayed` marks the deliveries that it adds.
+    """One replay, which is paced across its batches.
 
     With `expands_again`, `again` resets an event's expansion, and not the deliveries of its targets.
     """
@@ -107,11 +102,10 @@ class Replay:
         dry_run: bool = False,
         target: str = "",
         *,
-        replayed: bool = True,
         expands_again: bool = False,
     ) -> None:
         self._subscriber, self._again, self._pace, self._dry_run = subscriber, again, pace, dry_run
-        self._policy, self._target, self._replayed = policy_for(subscriber), target, replayed
+        self._policy, self._target = policy_for(subscriber), target
         self._resets_targets = again and self._policy.is_expansion(target) and not expands_again
         self._started: datetime | None = None
         self._paced_count = 0
@@ -170,43 +164,25 @@ class Replay:
         skipped[Skip.CHANGED] += len(ids) - len(events)
         found = {}
         for id, name, erased_at, available_at, tenant in events:
-            route = get_registry().route(self._subscriber, name)
-            if route is None:
+            if get_registry().route(self._subscriber, name) is None:
                 skipped[Skip.NOT_SUBSCRIBED] += 1
             elif erased_at:
                 skipped[Skip.ERASED] += 1
             elif id in with_targets:
-                found[id] = _Replayable(route, as_utc(available_at), tenant, None, True)
+                found[id] = _Replayable(as_utc(available_at), tenant, None, True)
             elif self._resets_targets and id in finished:
                 skipped[Skip.NO_TARGETS] += 1
             elif id in unfinished or (id in finished and not self._again):
                 skipped[Skip.UNFINISHED if self._again else Skip.DELIVERED] += 1
             else:
-                found[id] = _Replayable(route, as_utc(available_at), tenant, finished.get(id), False)
+                found[id] = _Replayable(as_utc(available_at), tenant, finished.get(id), False)
         return found
 
     def _route(self, db: Backend, candidates: dict[int, _Replayable]) -> dict[int, Routing]:
         """Evaluate the subscriber's `when` and key. Returns the routing of each event that it wants."""
-        if not plan.needs_payload(self._policy):
-            return {
-                id: plan.route_by_key(self._policy, event.tenant, self._target)
-                for id, event in candidates.items()
-            }
-        routings = {}
-        for chunk in chunks(list(candidates), _PAYLOADS_AT_ONCE):
-            rows = db.events.filter(id__in=chunk).values_list("id", "data", "version", *STORED_COLUMNS)
-            for id, data, version, *columns in rows:
-                routings[id] = self._route_one(candidates[id].route, data, version, StoredEvent(*columns))
-        return {id: routing for id, routing in routings.items() if routing.wanted}
-
-    def _route_one(self, route: Route, data: Any, version: int, event: StoredEvent) -> Routing:
-        with ExitStack() as stack:
-            try:
-                stack.enter_context(as_published(event))
-                payload = route.read(data, version)
-            except Exception as error:
-                return plan.failed_routing(self._policy, error, event.tenant, self._target)
-            return plan.try_route(self._policy, payload, event, self._target)
+        tenants = {id: event.tenant for id, event in candidates.items()}
+        routings = route_stored(db, self._policy, tenants, self._target)
+        return {id: routing for id, routing in routings if routing.wanted}
 
     def _store(
         self,
@@ -221,7 +197,8 @@ class Replay:
             db.deliveries.filter(id__in=finished).exclude(finished_at=None), wait=True
         )
         new = {id: routings[id] for id, event in events.items() if event.delivery_id is None}
-        unrouted = self._insert(db, new, due_at, now)
+        additions = [Addition(id, routing, due_at[id], replayed=True) for id, routing in new.items()]
+        unrouted = add_deliveries(db, self._policy, additions, now)
 
         plans = {id: plan.plan_delivery(self._policy, routings[finished[id]]) for id in resettable}
         transitions.replan(db, plans)
@@ -232,37 +209,6 @@ class Replay:
             transitions.reopen(db, ids, moment, again=True)
         on_commit(Committed(db, [], True, unrouted))
         return [*new, *(finished[id] for id in resettable)]
-
-    def _insert(
-        self, db: Backend, routings: dict[int, Routing], due_at: dict[int, datetime], now: datetime
-    ) -> list[Unrouted]:
-        """Add a delivery to each of these events, last in its key or in the event's sequence."""
-        name, siblings = self._subscriber.name, db.deliveries.filter(event_id__in=routings)
-        last_positions = dict(
-            siblings.exclude(position=None).values_list("event_id").annotate(Max("position"))
-        )
-        rows = [
-            (
-                id,
-                plan.plan_delivery(
-                    self._policy, routing, position=last_positions.get(id, -1) + 1, replayed=self._replayed
-                ),
-                due_at[id],
-            )
-            for id, routing in routings.items()
-        ]
-        transitions.insert_deliveries(db, rows, now)
-        if any(delivery.position for _, delivery, _ in rows):
-            # A delivery at the end of a sequence starts blocked. If the earlier ones are done already, no
-            # completion will unblock it, so do that now.
-            transitions.unblock_successors(
-                db, list(siblings.filter(subscriber=name).values_list("id", flat=True))
-            )
-        return [
-            record_unrouted(db, id, name, routing.error, now)
-            for id, routing in routings.items()
-            if routing.error
-        ]
 
     def _due_at(self, event: _Replayable, now: datetime) -> datetime:
         """The next paced due time, but not before the event's `after` and the subscriber's `delay` end."""

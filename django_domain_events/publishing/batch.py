@@ -7,9 +7,10 @@ from django_domain_events.backends.base import Backend
 from django_domain_events.backends.rows import NewEvent
 from django_domain_events.declarations.outgoing import OutgoingEvent
 from django_domain_events.models import Event
-from django_domain_events.publishing.commit import Committed, Unrouted, on_commit
+from django_domain_events.publishing.commit import Committed, on_commit
 from django_domain_events.publishing.publication import Publication, insert_chunks
 from django_domain_events.queue import transitions
+from django_domain_events.queue.unrouted import Unrouted
 
 
 class PlannedEvent(NamedTuple):

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Callable, Sequence
-from datetime import datetime
 from typing import NamedTuple
 from uuid import UUID
 
@@ -11,29 +10,17 @@ from django_domain_events.backends import database
 from django_domain_events.backends.base import Backend, chunks
 from django_domain_events.backends.rows import NewEvent
 from django_domain_events.conf import get_settings
-from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.declarations.names import is_reserved
-from django_domain_events.failures import Failure, describe_error
-from django_domain_events.handling import reporting
-from django_domain_events.handling.outcomes import Outcome, Result
+from django_domain_events.handling.unrouted import report_unrouted
 from django_domain_events.models import Event
 from django_domain_events.publishing import migrating
-from django_domain_events.queue import transitions
+from django_domain_events.queue.unrouted import Unrouted
 from django_domain_events.runners import inline
 from django_domain_events.signals import event_published
 
 logger = logging.getLogger("django_domain_events")
 
 _STEP_FAILED = "A step after the commit failed. The events are stored all the same."
-
-
-class Unrouted(NamedTuple):
-    """A delivery that was stored as failed, because its `when` or key function raised."""
-
-    id: int
-    subscriber: str
-    error: Exception
-    failure: Failure
 
 
 class Committed(NamedTuple):
@@ -47,13 +34,6 @@ class Committed(NamedTuple):
 
 #: The test helpers' callbacks. They get events as soon as they are written, because a TestCase never commits.
 observers: list[Callable[[list[Event]], None]] = []
-
-
-def record_unrouted(db: Backend, event_id: int, subscriber: str, error: Exception, now: datetime) -> Unrouted:
-    """Store the error on its delivery, and return what `on_commit` needs to report it."""
-    failure = describe_error(error)
-    id = transitions.record_unrouted(db, event_id, subscriber, failure, now)
-    return Unrouted(id, subscriber, error, failure)
 
 
 def on_commit(committed: Committed) -> None:
@@ -100,14 +80,9 @@ def _send_signal(committed: Committed) -> None:
 
 
 def _report_unrouted(committed: Committed) -> None:
-    """Log and announce the deliveries that were stored as failed."""
-    for id, name, error, failure in committed.unrouted:
-        subscriber = get_registry().subscriber(name)
-        assert subscriber is not None
-        for delivery in committed.db.load([id], first_format=migrating.tables_are_outdated(committed.db)):
-            result = Result(delivery, Outcome.FAILED, False, error=error, failure=failure)
-            reporting.log_results(subscriber, [result])
-            reporting.send_failed(subscriber, result, committed.db.now)
+    if committed.unrouted:
+        first_format = migrating.tables_are_outdated(committed.db)
+        report_unrouted(committed.db, committed.unrouted, first_format=first_format)
 
 
 def _run_eagerly(committed: Committed) -> None:

@@ -96,6 +96,13 @@ def drop_partitions(events: Sequence[NewEvent]) -> None:
             delivery.partition_key = delivery.partition_label = None
 
 
+def drop_marks_if_outdated(db: Backend, events: Sequence[NewEvent]) -> None:
+    """`not_for` may have no column yet. Without the mark, a backfill only calls `when` once more."""
+    if any(event.not_for for event in events) and tables_are_outdated(db):
+        for event in events:
+            event.not_for = None
+
+
 def _current_run() -> _Run | None:
     if (run := _latest_run.get()) is None:
         return None

@@ -24,11 +24,12 @@ from django_domain_events.exceptions import EventChainTooDeep, InvalidEvent
 from django_domain_events.models import Event
 from django_domain_events.models.event import KEEP_FOR_EVER
 from django_domain_events.publishing import migrating
-from django_domain_events.publishing.commit import Committed, Unrouted, on_commit, record_unrouted
+from django_domain_events.publishing.commit import Committed, on_commit
 from django_domain_events.publishing.correlation import read_correlation_id
 from django_domain_events.publishing.hooks import around_publish
 from django_domain_events.queue import erasure, transitions
 from django_domain_events.queue.plan import GroupPlanner
+from django_domain_events.queue.unrouted import Unrouted, record_unrouted
 from django_domain_events.timezones import as_configured
 
 # The most that one statement inserts. The bytes leave room for escaping within MySQL's 16 MiB packet.
@@ -171,6 +172,7 @@ class Publication:
             return [self._row(outgoing, new, None) for outgoing, new in zip(group, planned, strict=True)]
         if self._first_format:
             migrating.drop_partitions(planned)
+        migrating.drop_marks_if_outdated(self._db, planned)
         inserted: list[Inserted] = []
         source = self._cause if self._cause and self._cause.metadata else None
         one_step = len(planned) == 1 and not self._planner.errors and not source

@@ -14,6 +14,7 @@ from django.db import Error as DatabaseFault
 from django_domain_events.backends.rows import NewDelivery, NewEvent, hash_in_target
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.declarations.outgoing import OutgoingEvent
+from django_domain_events.declarations.subscribers.backfills import subscriber_tag
 from django_domain_events.models.delivery import OrderState, Status
 from django_domain_events.queue.envelopes import EventRow, envelope_of
 from django_domain_events.queue.partitions.ids import (
@@ -147,6 +148,7 @@ class GroupPlanner:
         self.errors: dict[tuple[UUID, str], Exception] = {}
 
     def plan(self, event: NewEvent, outgoing: OutgoingEvent) -> list[NewDelivery]:
+        """Also sets the event's `not_for`."""
         deliveries, position = [], 0
         for each, policy in self._routes:
             name, routing = each.subscriber.name, _UNCONDITIONAL
@@ -156,6 +158,9 @@ class GroupPlanner:
             elif event.tenant is not None or policy.has_targets:
                 routing = route_by_key(policy, event.tenant)
             if not routing.wanted:
+                if each.subscriber.backfill is not None:
+                    # With no delivery and no mark, the event would look as if it had never been offered.
+                    event.not_for = (event.not_for or "") + subscriber_tag(name)
                 continue
             if routing.error:
                 self.errors[event.uuid, name] = routing.error

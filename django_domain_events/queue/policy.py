@@ -19,6 +19,7 @@ from django_domain_events.queue.gates.base import Gate
 from django_domain_events.queue.gates.breaker import BreakerGate
 from django_domain_events.queue.gates.concurrency import ConcurrencyGate
 from django_domain_events.queue.gates.dedupe import DedupeGate
+from django_domain_events.queue.gates.history import HistoryGate
 from django_domain_events.queue.gates.hold import HoldGate
 from django_domain_events.queue.gates.keys import KeyGate
 from django_domain_events.queue.gates.ordering import OrderingGate
@@ -143,6 +144,8 @@ def _compile(subscriber: Subscriber, remote: bool) -> DeliveryPolicy:
 def _gates(subscriber: Subscriber, remote: bool) -> Iterator[Gate]:
     yield PauseGate()
     yield HoldGate()
+    if subscriber.ordered_by and subscriber.backfill is not None:
+        yield HistoryGate(subscriber)
     if subscriber.concurrency or remote:
         yield ConcurrencyGate(subscriber.concurrency or MOST_REMOTE_CALLS)
     if subscriber.rate:

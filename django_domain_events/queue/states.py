@@ -26,6 +26,8 @@ _LINE = Index("order_state", "place")
 _RETRIED = Index("retrying_since", "status")
 _ENDED = Index("finished_at", "status")
 
+#: What `cancel` stores as a delivery's `last_error`.
+CANCEL_REASON = "Cancelled."
 DISCARDED_ON_FAILURE = Q(
     status=Status.DISCARDED, on_failure_state__in=(OnFailure.DISCARDED, OnFailure.PUBLISHED)
 )

@@ -19,6 +19,7 @@ from django_domain_events.handling.attempt import Attempt, AttemptAborted
 from django_domain_events.handling.completer import Completer
 from django_domain_events.handling.outcomes import Result
 from django_domain_events.handling.starting_state import cache_clients, starting_context
+from django_domain_events.handling.unrouted import report_unrouted
 from django_domain_events.queue.claims import Claim, claim_due
 from django_domain_events.queue.leases import LeaseIssuer
 from django_domain_events.queue.policy import DeliveryPolicy, policy_for
@@ -75,6 +76,7 @@ def run_due(
     would make the order of a test's calls differ from one run to the next.
     """
     subscribers = get_registry().subscribers if subscribers is None else subscribers
+    _backfill(db, subscribers)
     runner, progress = InlineRunner(), True
     while progress:
         progress = False
@@ -124,6 +126,14 @@ def inline_context() -> Context:
     # Without this, sync_to_async could wait for the very thread that it was called from.
     context.run(SyncToAsync.deadlock_context.set, SyncToAsync.deadlock_context.get(False))
     return context
+
+
+def _backfill(db: Backend, subscribers: Sequence[Subscriber]) -> None:
+    for subscriber in subscribers:
+        if subscriber.backfill is not None:
+            from django_domain_events.queue.backfill.follower import Follower
+
+            Follower(db, subscriber, lambda page: report_unrouted(db, page.unrouted), paced=False).catch_up()
 
 
 def _due_now(

@@ -122,7 +122,7 @@ def wake_all_after_changed_limits():
 
 def pass_time(seconds):
     """Move every stored time back, a rate's starts included."""
-    SimulatedTime(database(), []).move(timedelta(seconds=seconds))
+    SimulatedTime(database(), ticks=False).move(timedelta(seconds=seconds))
 
 
 def partition_state(text):

@@ -5,6 +5,7 @@ from typing import Any, Literal, TypeAlias, TypedDict, get_args
 
 from django_domain_events.conf import Settings, must_be, read_count, read_flag
 from django_domain_events.declarations.names import read_aliases, read_name
+from django_domain_events.declarations.subscribers.backfills import read_backfill
 from django_domain_events.declarations.subscribers.breakers import CircuitBreaker, read_breaker
 from django_domain_events.declarations.subscribers.envelope import EventFunction
 from django_domain_events.declarations.subscribers.keys import Key, read_function, read_key
@@ -30,6 +31,7 @@ class Options(TypedDict, total=False):
     aliases: Iterable[str]
     when: EventFunction | None
     targets: EventFunction | None
+    backfill: Duration | None
     delay: Duration | None
     timeout: Duration
     retry: RetryPolicy
@@ -60,7 +62,7 @@ def read_options(given: Mapping[str, object]) -> dict[str, Any]:
 def read_defaults(settings: Settings) -> dict[str, Any]:
     """SUBSCRIBER_DEFAULTS, with a timeout even where it gives none. Raises ValueError."""
     defaults = read_options(settings.subscriber_defaults)
-    for option in ("name", "aliases", "targets", "on_failure"):
+    for option in ("name", "aliases", "targets", "backfill", "on_failure"):
         if option in defaults:
             raise ValueError(f"{option} belongs to one subscriber, and cannot be a default.")
     defaults.setdefault("timeout", min(_DEFAULT_TIMEOUT, settings.max_timeout))
@@ -146,6 +148,7 @@ _READERS: dict[str, _Reader] = {
     "aliases": read_aliases,
     "when": _optional(read_function),
     "targets": _optional(read_targets),
+    "backfill": _optional(read_backfill),
     "delay": _optional(parse_wait),
     "timeout": to_seconds,
     "retry": _read_retry,

@@ -48,6 +48,8 @@ class Subscriber:
     aliases: tuple[str, ...] = ()
     when: EventFunction | None = None
     targets: EventFunction | None = None
+    #: The seconds of history, which may be 0 or infinite.
+    backfill: float | None = None
     delay: Wait | None = None
     retry: RetryPolicy = field(default_factory=RetryPolicy)
     on_failure: OnFailureOption | None = None
@@ -102,6 +104,15 @@ class Subscriber:
     @cached_property
     def key_requires_envelope(self) -> bool:
         return requires_envelope(self.key)
+
+    def stored_patterns(self, event_types: Iterable[EventType]) -> set[str]:
+        """Names and patterns that together match each name under which one of its events may be stored."""
+        found, matches = set(self.patterns), self.name_matcher.match
+        for each in event_types:
+            by_class = each.event_class is not None and issubclass(each.event_class, self.classes)
+            if by_class or any(map(matches, each.names)):
+                found.update(name for name in each.names if not matches(name))
+        return found
 
     def wants(self, payload: Any, make_envelope: MakeEnvelope) -> bool:
         """Raises what `when` raises."""

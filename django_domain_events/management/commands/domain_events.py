@@ -30,6 +30,7 @@ SUBCOMMANDS = (
     "resume",
     "limit",
     "purge",
+    "release",
     "publish",
     "catalog",
     "contracts",

@@ -3,12 +3,14 @@
 import math
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from datetime import timedelta
+from typing import TYPE_CHECKING
 
 from django_domain_events.backends.base import Backend
 from django_domain_events.conf import get_settings
 from django_domain_events.declarations.discovery import get_registry
+from django_domain_events.declarations.subscribers.subscriber import Subscriber
 from django_domain_events.manager.maintenance.scheduler import Scheduler
 from django_domain_events.manager.protocol import WorkerSpec
 from django_domain_events.models.bookkeeping import ManagerRecord, SubscriberStats
@@ -18,6 +20,9 @@ from django_domain_events.queue.breakers.undeclared import close_undeclared
 from django_domain_events.queue.changed_limits import wake_after_changed_limits
 from django_domain_events.queue.policy import policy_for
 from django_domain_events.queue.stranded import unblock_stranded
+
+if TYPE_CHECKING:
+    from django_domain_events.manager.maintenance.backfiller import Backfiller
 
 _STRANDED_SECONDS = 5
 _CHANGED_LIMITS_SECONDS = 60
@@ -40,9 +45,11 @@ class Maintenance:
         self._tidying: Iterator[None] | None = None
         self._searched_seconds = 0.0
         self._scheduler = Scheduler(db, notify, once=spec.options.once)
+        self._backfiller = _backfiller(db, served, notify, once=spec.options.once)
         chores = (
             self._heartbeat,
             self._scheduler.step_in_background,
+            *([self._backfiller.step] if self._backfiller else []),
             self._unblock_stranded,
             self._wake_after_changed_limits,
             self._purge_some,
@@ -82,6 +89,8 @@ class Maintenance:
     def _is_midway(self, chore: Callable[[], float]) -> bool:
         if chore == self._scheduler.step_in_background:
             return self._scheduler.is_midway
+        if self._backfiller and chore == self._backfiller.step:
+            return self._backfiller.is_midway
         if chore == self._tidy_partitions:
             return self._tidying is not None
         return chore == self._purge_some and self._purge is not None
@@ -162,3 +171,13 @@ class Maintenance:
                 with self._db.read_committed():
                     rows.delete()
         return 600
+
+
+def _backfiller(
+    db: Backend, served: Sequence[Subscriber], notify: Callable[[], None], *, once: bool
+) -> "Backfiller | None":
+    if not (subscribers := [each for each in served if each.backfill is not None]):
+        return None
+    from django_domain_events.manager.maintenance.backfiller import Backfiller
+
+    return Backfiller(db, subscribers, notify, once=once)

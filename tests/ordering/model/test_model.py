@@ -97,7 +97,8 @@ def test_the_model_knows_every_option():
     parts = {f"partition_{field.name}" for field in fields(Partition)}
     # The model has one delivery for each event. tests/targets/test_histories.py covers `targets`.
     # `on_failure` ends a delivery as a discard does, and tests/outcomes covers it.
-    options = internals.option_names() - {"name", "targets", "on_failure"}
+    # The model's publishers know every subscriber, which leaves `backfill` to tests/backfill.
+    options = internals.option_names() - {"name", "targets", "backfill", "on_failure"}
 
     assert given.VALUES.keys() - {"is_async", "tenants"} == options | parts
 
