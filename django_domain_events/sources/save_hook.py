@@ -111,7 +111,8 @@ class _TableWrite:
         to_lock = self._columns(one for one in self.watchers if one.takes_updates) if may_update else []
         in_transaction = self.db.connection.in_atomic_block
         only_creations = not any(one.takes_updates for one in self.watchers)
-        if only_creations and may_update and not in_transaction and self._update_alone():
+        expects_update = may_update and not self.instance._state.adding
+        if only_creations and expects_update and not in_transaction and self._update_alone():
             return True
         # `writing` also takes SQLite's write lock, which a transaction that has read could not wait for.
         with nullcontext() if in_transaction and not to_lock else self.db.writing():

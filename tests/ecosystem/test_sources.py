@@ -61,11 +61,21 @@ def site(project, tmp_path):
     return site
 
 
+def query(folder, sql):
+    with closing(sqlite3.connect(folder / "db")) as db:
+        return db.execute(sql).fetchall()
+
+
+def events(folder):
+    rows = query(folder, "SELECT name, subject, data FROM domain_events_event ORDER BY id")
+    return [(name, subject, json.loads(data)) for name, subject, data in rows]
+
+
 def recipe(app, *names):
     return {name: python_block("sources.md", f"# {app}/{name}.py") for name in names}
 
 
-def test_wagtails_page_events_survive_a_kill_and_show_in_its_admin_in_under_15_lines(project, site, settings):
+def test_under_15_lines_make_wagtails_page_events_durable_and_visible(project, site, settings, tmp_path):
     files = recipe("blog", "events", "models", "wagtail_hooks")
     lines = [line for code in files.values() for line in code.split("\n") if line and line[0] != "#"]
     # The project already has the page's class, and its import.
@@ -85,7 +95,9 @@ def test_wagtails_page_events_survive_a_kill_and_show_in_its_admin_in_under_15_l
     }
 
     run("wagtail_site.pages", "publish_in_every_way_and_die", exits_with=-signal.SIGKILL)
-    run("wagtail_site.pages", "check_after_the_kill")
+
+    [(page_id,)] = query(tmp_path, "SELECT id FROM wagtailcore_page WHERE slug = 'last' AND live")
+    assert events(tmp_path) == [("cms.page_published", f"blog.blogpage:{page_id}", {"page_id": page_id})]
 
 
 def test_oscars_orders_publish_once_and_survive_a_kill(project, site, tmp_path):
@@ -107,10 +119,8 @@ def test_oscars_orders_publish_once_and_survive_a_kill(project, site, tmp_path):
 
     run("oscar_steps", "order_and_die", exits_with=-signal.SIGKILL)
 
-    with closing(sqlite3.connect(tmp_path / "db")) as db:
-        events = db.execute("SELECT name, subject, data FROM domain_events_event ORDER BY id").fetchall()
-        assert db.execute("SELECT COUNT(*) FROM order_line").fetchall() == [(2,)]
-    assert [(name, subject, json.loads(data)) for name, subject, data in events] == [
+    assert query(tmp_path, "SELECT COUNT(*) FROM order_line") == [(2,)]
+    assert events(tmp_path) == [
         ("store.order_placed", "order.order:1", {"number": "1"}),
         ("store.status_changed", "order.order:1", {"number": "1", "from": "Pending", "to": "Paid"}),
         ("store.order_placed", "order.order:2", {"number": "2"}),

@@ -33,7 +33,7 @@ def awkward_options():
 
 
 def overlapping(declare, first, second):
-    """Run `second` up to its first statement on the row, while `first` has published and not committed."""
+    """Run `second` up to its first statement that locks, while `first` has published and not committed."""
     inside, started = threading.Event(), threading.Event()
 
     @declare
@@ -43,8 +43,7 @@ def overlapping(declare, first, second):
         return "once", {}
 
     def announce(execute, sql, *arguments):
-        # On SQLite the statement that waits comes before any on the row.
-        if "sources_order" in sql or connection.vendor == "sqlite":
+        if sql.startswith(("UPDATE", "DELETE", "BEGIN IMMEDIATE")) or sql.endswith(" UPDATE"):
             started.set()
         return execute(sql, *arguments)
 
@@ -93,10 +92,11 @@ def test_an_old_snapshot_hides_no_change(autocommit, options):
         order = Order.objects.get()
         together(lambda: change(Order.objects.get(), count=1))
         change(order, count="1")
+        change(order, count=0)
 
     together(stale)
 
-    assert calls == [{"count": 0}]
+    assert calls == [{"count": 0}, {"count": 1}]
 
 
 @pytest.mark.only_on("postgresql")

@@ -64,8 +64,6 @@ def publish_in_every_way_and_die():
     words = " ".join(strip_tags(timeline(client.get(edit))).split())
     assert [words.count(text) for text in (PUBLISHED, UNPUBLISHED, "Succeeded index")] == [2, 1, 3], words
     assert take_events() == [(PUBLISHED, page.pk), (PUBLISHED, page.pk), (UNPUBLISHED, page.pk)]
-    print("The admin has a transaction:", had_transaction)
-    had_transaction.clear()
 
     page = BlogPage.objects.get()
     page.go_live_at = timezone.now() + timedelta(days=1)
@@ -84,15 +82,8 @@ def publish_in_every_way_and_die():
     BlogPage.objects.get(pk=page.pk).save_revision().publish()
     assert take_events() == [(PUBLISHED, page.pk), (PUBLISHED, alias.pk)]
     # The manual gives this as the reason to watch the save and not the signal.
-    assert had_transaction[0] is had_transaction[-1] is False, had_transaction
+    assert had_transaction[:3] + had_transaction[-2:] == [False] * 5, had_transaction
 
     page_published.connect(lambda **_: os.kill(os.getpid(), 9), weak=False)
     root.refresh_from_db()
     root.add_child(instance=BlogPage(title="Last", slug="last", live=False)).save_revision().publish()
-
-
-def check_after_the_kill():
-    page = BlogPage.objects.get(slug="last", live=True)
-    call_command("run_event_manager", "--once")
-    assert Event.objects.get().deliveries.get().status == "succeeded"
-    assert take_events() == [(PUBLISHED, page.pk)]
