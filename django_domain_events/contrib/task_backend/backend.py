@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import nullcontext
 from inspect import iscoroutinefunction
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 from django.apps import apps
 from django.core import checks
@@ -21,6 +21,9 @@ from django_domain_events.declarations.names import TASK_PREFIX
 from django_domain_events.declarations.subscribers.subscriber import Subscriber
 from django_domain_events.durations import parse_after
 from django_domain_events.exceptions import InvalidDuration
+
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
 
 
 class ManagerBackend(BaseTaskBackend):
@@ -51,7 +54,7 @@ class ManagerBackend(BaseTaskBackend):
             except InvalidDuration as error:
                 raise InvalidTask(f"Invalid run_after: {error}") from None
 
-    def enqueue(self, task: "Task[..., Any]", args: Any, kwargs: Any) -> "TaskResult[..., Any]":
+    def enqueue(self, task: "Task[_P, _R]", args: Any, kwargs: Any) -> "TaskResult[_P, _R]":
         """Raises InvalidTask, TypeError or InvalidEvent, before anything is written."""
         if not apps.is_installed("django_domain_events"):
             raise ImproperlyConfigured('ManagerBackend needs "django_domain_events" in INSTALLED_APPS.')

@@ -47,7 +47,7 @@ def _read_options(given: Mapping[str, Any], settings: Settings) -> dict[str, Any
     for option in _NOT_FOR_TASKS:
         if option in given:
             raise ValueError(f"{option} does not apply to tasks. Remove it.")
-    defaults = {
+    defaults: dict[str, Any] = {
         "timeout": settings.max_timeout,
         "retry": RetryPolicy(max_attempts=1),
         "partition": Partition(),
