@@ -28,7 +28,7 @@ def check(tmp_path, monkeypatch, before, after):
     [
         (model("a: int"), model("a: int; b: str = ''"), "b: new optional field"),
         (model("a: int"), model("a: int; b: SecretStr"), "b: new required field"),
-        (model("a: int"), model("a: int = Field(gt=0)"), "to integer (> 0)"),
+        (model("a: int"), model("a: int = Field(gt=0)"), "to integer (>= 1)"),
         (model("a: int"), model(f"a: int; {VALIDATOR}"), "validation by a function is new"),
         (attrs_class("a: list[int | str]"), attrs_class("a: list[int]"), "a[]: type narrowed"),
     ],

@@ -1,5 +1,5 @@
 import dataclasses
-from collections import OrderedDict
+from collections import OrderedDict, defaultdict
 from collections.abc import Callable
 from datetime import UTC, date, datetime
 from decimal import Decimal
@@ -85,6 +85,7 @@ Taught = Annotated[
         (Line | LongLine, LongLine(count=1, note="a")),
         (Tree, Tree(children=[Tree()])),
         (list[Shelf], [Shelf(size=Size(1), above=Shelf(size=Size(2)))]),
+        (defaultdict[str, int], {"a": 1}),
         (Taught, "own serializer"),
     ],
 )
@@ -193,11 +194,31 @@ def changed(instance, value):
         (lambda: model(float)(value="nan"), "data.value must be a finite number"),
         (lambda: model(bytes)(value=b"\xff"), "refused by Pydantic's serializer"),
         (lambda: model(str)(value="\x00"), "must not contain a NUL"),
-        (lambda: changed(model(Any)(value=1), [["x" * 10_000] * 1000] * 1000), "MAX_EVENT_BYTES"),
     ],
 )
 def test_what_would_change_is_refused_before_any_sql(make, message):
     assert message in refusal(make())
+
+
+def test_a_model_that_is_huge_as_json_is_refused_before_pydantic_expands_it(settings):
+    settings.DOMAIN_EVENTS = {"MAX_EVENT_BYTES": 5000}
+
+    assert "MAX_EVENT_BYTES" in refusal(model(Any)(value=[[[[0] * 1000] * 1000] * 1000]))
+
+
+def test_a_model_with_aliases_and_its_own_init_must_take_field_names():
+    class Own(BaseModel):
+        order_id: int = Field(alias="orderId")
+
+        def __init__(self, **data):
+            super().__init__(**data)
+
+    class Mended(Own):
+        model_config = ConfigDict(populate_by_name=True)
+
+    with pytest.raises(ImproperlyConfigured, match="needs validate_by_name=True"):
+        declare_event("sample.made", event_class=Own)
+    assert delivered(Mended(orderId=1))[1] == Mended(orderId=1)
 
 
 def test_bytes_in_data_are_refused_since_pydantic_would_read_them_otherwise():

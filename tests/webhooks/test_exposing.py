@@ -1,5 +1,6 @@
 """What leaves, and for which endpoints."""
 
+import json
 from datetime import datetime
 from decimal import Decimal
 
@@ -7,6 +8,7 @@ import pytest
 from django.contrib.auth.models import Group
 from django.core import serializers
 from django.core.exceptions import ImproperlyConfigured, ValidationError
+from pydantic import BaseModel, SecretStr
 from standardwebhooks import Webhook
 
 from django_domain_events import DomainEvent, declare_event, event_tenant, operations, publish
@@ -196,6 +198,23 @@ def test_an_exposure_ends_with_the_test_that_made_it(receiver, endpoint):
 
     assert not publish("order.lost").deliveries.exists()
     expose("order.lost")
+
+
+def test_a_pydantic_event_with_a_secret_leaves_only_through_a_payload_function(receiver, make_endpoint):
+    class Invited(BaseModel):
+        user_id: int
+        code: SecretStr
+
+    declare_event("team.invited", event_class=Invited)
+    with pytest.raises(ImproperlyConfigured, match=r"secret type\. Say what customers get"):
+        expose(Invited)
+    expose(Invited, payload=lambda event: event.model_dump(exclude={"code"}))
+    make_endpoint(events=["team.*"])
+
+    publish(Invited(user_id=1, code="sesame"))
+    drain()
+
+    assert json.loads(receiver.requests[0].body)["data"] == {"user_id": 1}
 
 
 async def later(event): ...

@@ -77,7 +77,8 @@ def is_plain(annotation: Any, *, as_first_released: bool = False) -> bool:
         if not _is_plain(type_info.type_info(annotation), as_first_released, False, set()):
             return False
         msgspec.json.Decoder(annotation)
-    except (NotImplementedError, TypeError):
+    except (KeyError, NotImplementedError, TypeError):
+        # The first two are for attrs fields: one without an annotation, or a default that takes `self`.
         return False
     return True
 

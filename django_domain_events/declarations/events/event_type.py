@@ -152,9 +152,8 @@ declared_classes: dict[type, EventType] = {}
 
 def event_type_of(class_or_instance: object) -> EventType | None:
     """None for anything but a named event class, or an instance of one."""
-    return getattr(class_or_instance, "__event_type__", None) or declared_classes.get(
-        class_or_instance if isinstance(class_or_instance, type) else type(class_or_instance)
-    )
+    cls = class_or_instance if isinstance(class_or_instance, type) else type(class_or_instance)
+    return getattr(cls, "__event_type__", None) or declared_classes.get(cls)
 
 
 def is_event_class(value: object) -> TypeGuard[type]:

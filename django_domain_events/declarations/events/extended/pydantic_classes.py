@@ -66,6 +66,7 @@ class PydanticReader(Reader):
         models = list(filter(is_pydantic, within))
         for model in models:
             _refuse_lost_fields(model)
+            _refuse_init_that_needs_aliases(model)
         self._own = {name: Decoder(translate(fields[name].annotation, name)) for name in own_fields(self.cls)}
         self._has_secrets = any(map(is_secret_class, within))
         # Data is stored by field name. A publisher's may use aliases, unless one is another field's name.
@@ -129,6 +130,17 @@ def _refuse_lost_fields(cls: type) -> None:
                 f"needs {cls.__name__}.{name}, which Pydantic leaves out of the data. "
                 "Make it an ordinary field, or give it a default."
             )
+
+
+def _refuse_init_that_needs_aliases(cls: Any) -> None:
+    """Pydantic passes the data to a model's own __init__, and forgets on the way that it is by field name."""
+    if not getattr(cls, "__pydantic_custom_init__", False) or cls.model_config.get("validate_by_name"):
+        return
+    if any(set(input_keys(name, field)) != {name} for name, field in fields_of(cls).items()):
+        raise Unstorable(
+            f"needs validate_by_name=True in the model_config of {cls.__name__}, "
+            "which has both aliases and its own __init__."
+        )
 
 
 def _has_alias_like_a_name(cls: type) -> bool:

@@ -1,7 +1,7 @@
 """Finds the fields of a Pydantic class that we store, because Pydantic would mask them or cannot."""
 
 import dataclasses
-from collections import OrderedDict, abc
+from collections import OrderedDict, abc, defaultdict
 from collections.abc import Iterator
 from functools import lru_cache
 from typing import Annotated, Any, ClassVar, Literal, get_args, get_origin
@@ -65,7 +65,8 @@ def _needs_us(cls: type, has_serializer: bool) -> bool:
 
 
 def _is_known(cls: type) -> bool:
-    if _has_fields(cls):
+    # Pydantic knows a defaultdict only with its arguments.
+    if _has_fields(cls) or cls is defaultdict:
         return True
     try:
         return not is_pydantic_v1(cls) and bool(pydantic.TypeAdapter(cls))
