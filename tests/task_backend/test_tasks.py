@@ -285,6 +285,17 @@ def test_no_subscriber_replay_or_test_helper_takes_a_task_for_an_event():
     assert list(Delivery.objects.values_list("subscriber", flat=True)) == ["tasks.default.default"]
 
 
+def test_a_backfill_passes_over_tasks():
+    jobs.write.enqueue("a")
+    publish("job")
+    drain()
+
+    subscribe("*", name="audit", backfill="all")(print)
+    drain()
+
+    assert list(Delivery.objects.filter(subscriber="audit").values_list("event__name", flat=True)) == ["job"]
+
+
 @pytest.mark.parametrize("task", [jobs.write, jobs.write_async])
 @pytest.mark.parametrize(
     "path",

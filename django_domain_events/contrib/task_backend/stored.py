@@ -4,12 +4,15 @@ import json
 from datetime import datetime
 from importlib import import_module
 from inspect import iscoroutinefunction
-from typing import Any, TypedDict
+from typing import Any, ParamSpec, TypedDict, TypeVar
 
 from django.tasks import Task, TaskResult, TaskResultStatus
 from django.utils.json import normalize_json
 
 from django_domain_events.declarations.names import TASK_PREFIX
+
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
 
 #: Matches the name of every stored task, which ends with the path of its function.
 ALL_TASKS = f"{TASK_PREFIX}*"
@@ -59,8 +62,8 @@ def find_task(path: str) -> "Task[..., Any] | None":
 
 
 def ready_result(
-    task: "Task[..., Any]", stored: StoredTask, id: object, enqueued_at: datetime
-) -> "TaskResult[..., Any]":
+    task: "Task[_P, _R]", stored: StoredTask, id: object, enqueued_at: datetime
+) -> "TaskResult[_P, _R]":
     return TaskResult(
         task=task,
         id=str(id),
