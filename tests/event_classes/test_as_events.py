@@ -11,9 +11,19 @@ import pytest
 from django.core.exceptions import ImproperlyConfigured
 from pydantic import BaseModel
 
-from django_domain_events import InvalidEvent, declare_event, publish, publish_group, schedule, subscribe
+from django_domain_events import (
+    GiveUp,
+    InvalidEvent,
+    declare_event,
+    operations,
+    publish,
+    publish_group,
+    schedule,
+    subscribe,
+)
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.models import Event
+from django_domain_events.sources import publish_on_save
 from django_domain_events.testing import (
     assert_not_published,
     assert_published,
@@ -22,6 +32,7 @@ from django_domain_events.testing import (
     drain,
 )
 from tests.event_classes.helpers import declared
+from tests.testapp.models import Note
 
 pytestmark = pytest.mark.django_db
 
@@ -95,6 +106,23 @@ def test_a_schedule_takes_an_instance():
     schedule("0 3 * * *", Model(order_id=1))
 
     assert get_registry().schedules[0].event_name == "sample.placed"
+
+
+@each_kind
+def test_a_source_an_on_failure_function_and_a_stored_schedule_take_it(cls):
+    declare_event("sample.placed", event_class=cls)
+    publish_on_save(Note)(lambda note: cls(order_id=1))
+
+    @subscribe("sample.job", name="failing", on_failure=lambda event, error: cls(order_id=2))
+    def failing(data):
+        raise GiveUp("No.")
+
+    with assert_published(cls, order_id=1), assert_published(cls, order_id=2):
+        Note.objects.create()
+        publish("sample.job")
+        drain(raise_errors=False)
+    assert operations.set_schedule("nightly", "0 3 * * *", cls(order_id=3)) == 1
+    assert operations.set_schedule("nightly", "0 3 * * *", "sample.placed", {"order_id": 3}) == 0
 
 
 def test_a_base_class_means_its_declared_subclasses_and_each_needs_a_declaration():

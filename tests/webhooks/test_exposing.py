@@ -214,7 +214,7 @@ def test_a_pydantic_event_with_a_secret_leaves_only_through_a_payload_function(r
     publish(Invited(user_id=1, code="sesame"))
     drain()
 
-    assert json.loads(receiver.requests[0].body)["data"] == {"user_id": 1}
+    assert json.loads(receiver.got[0].body)["data"] == {"user_id": 1}
 
 
 async def later(event): ...

@@ -25,14 +25,22 @@ def is_attrs(cls: type) -> bool:
 
 def is_record(cls: object) -> bool:
     """Whether this is a class with declared fields, of a kind that can be an event."""
-    return isinstance(cls, type) and (
-        dataclasses.is_dataclass(cls) or issubclass(cls, msgspec.Struct) or is_attrs(cls) or is_pydantic(cls)
+    return isinstance(cls, type) and _has_fields(cls)
+
+
+# Cached, because it is asked for each value, and a Pydantic class is slow to say that it lacks an attribute.
+@lru_cache(maxsize=2048)
+def _has_fields(cls: type) -> bool:
+    return (
+        is_pydantic(cls) or dataclasses.is_dataclass(cls) or issubclass(cls, msgspec.Struct) or is_attrs(cls)
     )
 
 
 def is_secret_class(cls: type) -> bool:
     """Whether this is one of Pydantic's secret types, which print as a mask."""
-    return hasattr(cls, "get_secret_value")
+    return any(
+        base.__module__ == "pydantic.types" and "get_secret_value" in vars(base) for base in cls.__mro__
+    )
 
 
 def is_secret(value: object) -> bool:

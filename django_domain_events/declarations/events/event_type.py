@@ -153,7 +153,7 @@ declared_classes: dict[type, EventType] = {}
 def event_type_of(class_or_instance: object) -> EventType | None:
     """None for anything but a named event class, or an instance of one."""
     cls = class_or_instance if isinstance(class_or_instance, type) else type(class_or_instance)
-    return getattr(cls, "__event_type__", None) or declared_classes.get(cls)
+    return declared_classes.get(cls) or getattr(cls, "__event_type__", None)
 
 
 def is_event_class(value: object) -> TypeGuard[type]:

@@ -12,11 +12,23 @@ def unaliased(annotation: Any) -> Any:
         return unaliased(get_args(annotation)[0])
     if hasattr(annotation, "__supertype__"):
         return unaliased(annotation.__supertype__)
-    alias = origin or annotation
-    if type(alias).__name__ == "TypeAliasType":
+    if _is_alias(annotation):
+        alias = class_of(annotation)
         arguments = dict(zip(alias.__type_params__, get_args(annotation), strict=False))
         return unaliased(_substitute(alias.__value__, arguments))
     return annotation
+
+
+def is_recursive_alias(annotation: Any) -> bool:
+    def mentions(part: Any) -> bool:
+        return class_of(part) is class_of(annotation) or any(map(mentions, get_args(part)))
+
+    return _is_alias(annotation) and mentions(class_of(annotation).__value__)
+
+
+def _is_alias(annotation: Any) -> bool:
+    # By name, because typing and typing_extensions each have such a class.
+    return type(class_of(annotation)).__name__ == "TypeAliasType"
 
 
 def class_of(annotation: Any) -> Any:

@@ -30,6 +30,8 @@ def refuse_change(sent: Any, received: Any, path: Path) -> None:
 
     A class's own `==` is not asked, since it may be missing, or ignore some fields.
     """
+    if type(sent) in (str, int) and sent == received:
+        return
     if is_record(type(sent)) or registration_of(sent):
         if _class_of(sent) is not _class_of(received):
             raise changed_type(sent, received, path)
@@ -53,7 +55,7 @@ def refuse_change(sent: Any, received: Any, path: Path) -> None:
 
 def _class_of(value: object) -> type:
     """To Pydantic, `Page(...)` and `Page[int](...)` are of one class."""
-    return getattr(type(value), "__pydantic_generic_metadata__", {}).get("origin") or type(value)
+    return vars(type(value)).get("__pydantic_generic_metadata__", {}).get("origin") or type(value)
 
 
 def _are_like_sequences(sent: Any, received: Any) -> bool:
@@ -80,8 +82,14 @@ def _compare_records(sent: Any, received: Any, path: Path) -> None:
         if name not in received_private or value != received_private[name]:
             raise BadValue(_NOT_STORED, [*path, name])
     for name in getattr(sent, "__dict__", ()):
-        is_derived = name.startswith("__") or isinstance(getattr(cls, name, None), cached_property)
-        if not is_derived and not hasattr(received, name):
+        if (
+            name.startswith("__")
+            or name in received_values
+            or isinstance(getattr(cls, name, None), cached_property)
+        ):
+            # Python's own, a field, or what a cached property has kept.
+            continue
+        if not hasattr(received, name):
             raise BadValue(_NOT_STORED, [*path, name])
 
 

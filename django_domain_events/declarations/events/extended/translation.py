@@ -8,7 +8,12 @@ import msgspec
 
 from django_domain_events.declarations.events.class_kinds import is_pydantic, is_pydantic_v1, is_secret_class
 from django_domain_events.declarations.events.codec import is_plain, why_not_stored
-from django_domain_events.declarations.events.extended.annotations import class_of, is_union, unaliased
+from django_domain_events.declarations.events.extended.annotations import (
+    class_of,
+    is_recursive_alias,
+    is_union,
+    unaliased,
+)
 from django_domain_events.declarations.events.extended.reader import Placeholder, Reader, Unstorable
 from django_domain_events.declarations.events.extended.records import record_reader
 from django_domain_events.declarations.events.extended.single_values import RegisteredReader, SecretReader
@@ -36,6 +41,8 @@ class Translation:
     def translate(self, annotation: Any, field_name: str = "") -> Any:
         """Raises Unstorable, NameError for a forward reference, and TypeError for what msgspec refuses."""
         try:
+            if is_recursive_alias(annotation):
+                raise Unstorable("is typed as an alias that contains itself. Make it a class.")
             annotation = unaliased(annotation)
             return annotation if is_plain(annotation) else self._translate(annotation)
         except Unstorable as problem:
