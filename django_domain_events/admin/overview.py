@@ -10,6 +10,7 @@ from django.utils.translation import gettext_lazy as _
 from django.views.decorators.http import require_safe
 
 from django_domain_events.admin.actions.flow import action_urls
+from django_domain_events.admin.actions.on_backfills import ReleaseBackfill
 from django_domain_events.admin.actions.on_names import Pause, Resume
 from django_domain_events.admin.actions.on_partitions import LimitPartition, PausePartition, ResumePartition
 from django_domain_events.admin.actions.on_schedules import PublishNow
@@ -22,6 +23,7 @@ from django_domain_events.admin.partitions import partitions_page
 from django_domain_events.admin.schedules import may_open_schedules, schedule_rows
 from django_domain_events.backends import database
 from django_domain_events.operations.activity import Activity
+from django_domain_events.operations.backfills import BackfillStatus
 from django_domain_events.operations.partition_names import declares_partitions
 from django_domain_events.operations.status import read_status
 from django_domain_events.operations.subscriber_status import SubscriberStatus
@@ -38,6 +40,7 @@ class Overview(Page):
             *super().get_urls(),
             path("partitions/", partitions, name="domain_events_partitions"),
             *action_urls(self, Pause, Resume, PublishNow, PausePartition, ResumePartition, LimitPartition),
+            *action_urls(self, ReleaseBackfill),
         ]
 
     def partitions_view(self, request: HttpRequest) -> HttpResponse:
@@ -75,6 +78,7 @@ class Overview(Page):
                 {"status": one, "url": links.deliveries(subscriber=one.name)} for one in status.waiting
             ],
             "unserved": [self._unserved(request, one) for one in status.unserved if status.live_managers],
+            "backfills": [self._backfill(request, one) for one in status.backfills],
             "schedules": schedule_rows(request, links, status.schedules),
             "schedules_url": may_open_schedules(request) and links.page("schedules"),
             "failures_url": links.page("failures"),
@@ -103,6 +107,11 @@ class Overview(Page):
             "partitions_url": shows_partitions and self.links.to("partitions", **own),
             "buttons": permitted(request, *buttons),
         }
+
+    def _backfill(self, request: HttpRequest, backfill: BackfillStatus) -> dict[str, Any]:
+        own = {"subscriber": backfill.subscriber}
+        release = Button(gettext("Release"), DISCARD, self.links.to("release"), own, "careful")
+        return {"status": backfill, "buttons": permitted(request, release) if backfill.abandoned else []}
 
     def _unserved(self, request: HttpRequest, subscriber: SubscriberStatus) -> dict[str, Any]:
         waiting = {"subscriber": subscriber.name, "status": "waiting"}

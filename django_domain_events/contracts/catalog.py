@@ -17,6 +17,7 @@ from django_domain_events.declarations.events.event_type import EventType
 from django_domain_events.declarations.names import compile_patterns, is_reserved
 from django_domain_events.declarations.registry import DeclaredSource, Registry
 from django_domain_events.declarations.schedules.schedule import Schedule
+from django_domain_events.declarations.subscribers.backfills import describe_backfill
 from django_domain_events.declarations.subscribers.breakers import CircuitBreaker
 from django_domain_events.declarations.subscribers.handlers import label_of, module_of
 from django_domain_events.declarations.subscribers.partitions import Partition
@@ -247,6 +248,8 @@ def _option(name: str, value: Any) -> Any:
         return False
     if isinstance(value, tuple):
         return [_option(name, item) for item in value]
+    if name == "backfill" and value is not None:
+        return describe_backfill(value)
     if name in _DURATIONS and value is not None:
         return describe(value)
     if value is None or isinstance(value, bool | int | float | str):

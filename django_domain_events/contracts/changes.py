@@ -124,6 +124,19 @@ class Kind(Enum):
         f"Where order matters, pause the subscriber during the deploy. {_UPGRADE_FIRST} its first release "
         "can drop a delivery with a new key as a duplicate.",
     )
+    BACKFILL_ADDED = (
+        Severity.WARNING,
+        "backfill added",
+        "Its start is its first kept delivery. It gets each later event that it has no delivery for, also "
+        "of types that were added since, and its `when` is called again for those that it declined. "
+        f"{_UPGRADE_FIRST} its first release purges events that are still to be backfilled.",
+    )
+    BACKFILL_REMOVED = (
+        Severity.WARNING,
+        "backfill removed",
+        "Its events are kept from the purge, in case of a rollback. Once the deploy is final, run "
+        "`domain_events release SUBSCRIBER`.",
+    )
     DROPPED_PATTERN = (
         Severity.CANNOT_JUDGE,
         "no longer takes undeclared events that match {}",

@@ -66,6 +66,8 @@ def _subscribers(old: Snapshot, new: Snapshot) -> Iterator[Change]:
     for name, before in old.subscribers.items():
         if (current_name := current_names.get(name)) is None:
             yield Change(Kind.REMOVED_SUBSCRIBER, owner=f"subscriber {name}")
+            if before.backfill:
+                yield Change(Kind.BACKFILL_REMOVED, owner=f"subscriber {name}")
             continue
         after = new.subscribers[current_name]
         changes = [
@@ -73,6 +75,8 @@ def _subscribers(old: Snapshot, new: Snapshot) -> Iterator[Change]:
             *_subscriptions(before, after, current_event_names),
             *_partitions_and_limits(before, after),
         ]
+        if before.backfill != after.backfill:
+            changes.append(Change(Kind.BACKFILL_ADDED if after.backfill else Kind.BACKFILL_REMOVED))
         if before.targets != after.targets:
             changes.append(Change(Kind.TARGETS_CHANGED, details=("added" if after.targets else "removed",)))
         if old.records_key_options:

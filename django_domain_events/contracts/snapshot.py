@@ -48,6 +48,8 @@ class SubscriberContract(msgspec.Struct, kw_only=True, omit_defaults=True):
     limits: list[str] = []
     #: Whether it has `targets`. The function itself can change freely.
     targets: bool = False
+    #: Whether it has `backfill`. The length of its history can change freely.
+    backfill: bool = False
 
 
 class Snapshot(msgspec.Struct, kw_only=True):
@@ -81,6 +83,7 @@ def take(registry: Registry) -> Snapshot:
             partition=partition_option(one),
             limits=partition_and_breaker_limits(one),
             targets=one.targets is not None,
+            backfill=one.backfill is not None,
         )
         for one in sorted(registry.subscribers, key=lambda subscriber: subscriber.name)
     }

@@ -88,6 +88,7 @@ class Wait(models.TextChoices):
     MANAGER = "manager", _("a manager that serves it")
     BREAKER = "breaker", _("its circuit breaker to close")
     BACKOFF = "backoff", _("the end of the wait that its handler asked for with BackOff")
+    HISTORY = "history", _("its backfill to add the history that comes before its live events")
     STALL = "stall", _("its manager, which is making no progress")
     STUCK = "stuck", _("the worker of its stuck handler to finish its other handlers and end")
     CLAIM = "claim", _("the database, which fails its claims, as the manager has logged")

@@ -4,9 +4,9 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
-from typing import Literal, TypeAlias
 
-from django.db.models import QuerySet
+from django.db.models import QuerySet, TextChoices
+from django.utils.translation import gettext_lazy as _
 
 from django_domain_events.backends.base import Backend
 from django_domain_events.declarations.discovery import get_registry
@@ -14,10 +14,16 @@ from django_domain_events.models.backfill import Backfill
 from django_domain_events.operations.selection import SubscriberOrName, subscriber_names
 from django_domain_events.timezones import as_utc
 
-State: TypeAlias = Literal["not started", "history", "following", "stalled", "abandoned"]
-
 # A manager that follows a backfill says so about once a minute.
 _STALLED_AFTER = timedelta(minutes=5)
+
+
+class State(TextChoices):
+    NOT_STARTED = "not_started", _("not started")
+    HISTORY = "history", _("reading history")
+    FOLLOWING = "following", _("following new events")
+    STALLED = "stalled", _("stalled")
+    ABANDONED = "abandoned", _("not in the code")
 
 
 @dataclass(frozen=True)
@@ -62,15 +68,14 @@ def _status(name: str, rows: Sequence[Backfill], now: datetime) -> BackfillStatu
     patterns = _declared_patterns(name)
     abandoned = tuple(sorted({row.pattern for row in rows} - patterns))
     followed = [row for row in rows if row.pattern in patterns]
-    state: State
     if rows and not patterns:
-        state = "abandoned"
+        state = State.ABANDONED
     elif not rows or patterns - {row.pattern for row in rows}:
-        state = "not started"
+        state = State.NOT_STARTED
     elif any(now - as_utc(row.followed_at) > _STALLED_AFTER for row in followed):
-        state = "stalled"
+        state = State.STALLED
     else:
-        state = "following" if all(row.caught_up_at for row in followed) else "history"
+        state = State.FOLLOWING if all(row.caught_up_at for row in followed) else State.HISTORY
     # Of several names, the one that is furthest behind counts.
     if (last := min(followed or rows, key=_percent, default=None)) is None:
         return BackfillStatus(name, state)
@@ -81,7 +86,8 @@ def _status(name: str, rows: Sequence[Backfill], now: datetime) -> BackfillStatu
 def _percent(row: Backfill) -> int:
     if not row.has_history_left:
         return 100
-    return (row.history_id - row.history_first_id) * 100 // (row.history_last_id - row.history_first_id)
+    read = row.history_id - row.history_first_id
+    return read * 100 // (row.history_last_id - row.history_first_id) if read > 0 else 0
 
 
 def _declared_patterns(name: str) -> set[str]:

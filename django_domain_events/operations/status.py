@@ -11,6 +11,7 @@ from django_domain_events.backends import database
 from django_domain_events.backends.base import Backend
 from django_domain_events.durations import describe
 from django_domain_events.models.bookkeeping import Wait
+from django_domain_events.operations.backfills import BackfillStatus, State
 from django_domain_events.operations.managers import ManagerStatus, manager_statuses
 from django_domain_events.operations.schedule_status import ScheduleStatus, StoredCounts, schedule_statuses
 from django_domain_events.operations.subscriber_status import SubscriberStatus, subscriber_statuses
@@ -25,7 +26,7 @@ _NAMES_SHOWN = 5
 
 @dataclass(frozen=True)
 class Problem:
-    code: Literal["no_manager", "overdue", "unserved", "stalled", "tenant_tables", "schedules"]
+    code: Literal["no_manager", "overdue", "unserved", "stalled", "tenant_tables", "schedules", "backfill"]
     message: str
     subscribers: tuple[str, ...] = ()
 
@@ -49,6 +50,10 @@ class SystemStatus:
     @property
     def unserved(self) -> list[SubscriberStatus]:
         return [subscriber for subscriber in self.subscribers if subscriber.unserved]
+
+    @property
+    def backfills(self) -> list[BackfillStatus]:
+        return [one.backfill for one in self.subscribers if one.backfill]
 
     @property
     def waiting(self) -> list[SubscriberStatus]:
@@ -83,7 +88,29 @@ class SystemStatus:
 
     @property
     def warnings(self) -> list[Problem]:
-        return [*self._unserved_warnings(), *self._schedule_warnings()]
+        return [*self._unserved_warnings(), *self._backfill_warnings(), *self._schedule_warnings()]
+
+    def _backfill_warnings(self) -> list[Problem]:
+        """Backfills that keep events from being purged, and that nothing is working on."""
+        abandoned = gettext(
+            "Events are kept from the purge for a backfill that is no longer in the code: %(names)s. "
+            "Unless that code will come back, run: manage.py domain_events release SUBSCRIBER"
+        )
+        stalled = gettext(
+            "The backfill of %(names)s is making no progress, and keeps events from the purge. Start a "
+            "manager that serves the subscriber, or see the managers' logs."
+        )
+        found = {
+            abandoned: [one.subscriber for one in self.backfills if one.abandoned],
+            stalled: [
+                one.subscriber for one in self.backfills if one.state is State.STALLED and self.live_managers
+            ],
+        }
+        return [
+            Problem("backfill", message % {"names": listed(names)}, tuple(names))
+            for message, names in found.items()
+            if names
+        ]
 
     def _schedule_warnings(self) -> list[Problem]:
         """Only a warning, since one customer's schedule must not fail the health check of all."""

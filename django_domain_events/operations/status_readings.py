@@ -7,9 +7,11 @@ from django.db.models import Exists, OuterRef
 
 from django_domain_events.backends.base import Backend
 from django_domain_events.declarations.discovery import get_registry
+from django_domain_events.models.backfill import Backfill
 from django_domain_events.models.bookkeeping import SubscriberState, SubscriberStats
 from django_domain_events.models.partitions import PartitionState
 from django_domain_events.operations.activity import Activity, activity_by
+from django_domain_events.operations.backfills import backfill_statuses
 from django_domain_events.operations.partition_totals import partition_totals
 from django_domain_events.queue.counts import count_backlogs, stored_names
 from django_domain_events.queue.partitions.backlogs import PartitionBacklogs, read_backlogs
@@ -25,10 +27,14 @@ class StatusReadings:
         self.db, self.now = db, now
         has_states = Exists(PartitionState.objects.filter(subscriber=OuterRef("name")))
         states = SubscriberState.objects.using(db.alias).defer("slots").annotate(has_states=has_states)
+        states = states.annotate(has_backfill=Exists(Backfill.objects.filter(subscriber=OuterRef("name"))))
         self.states: dict[str, SubscriberState] = {state.name: state for state in states}
         self._with_states = {state.name for state in states if state.has_states}
+        #: By current name.
+        self.backfills = backfill_statuses(db, now, any_stored=any(state.has_backfill for state in states))
         unfinished, in_partitions = stored_names(db)
         stored = unfinished.union(self._with_states, (state.name for state in states if state.paused))
+        stored.update(self.backfills)
         declared = [one.names for one in get_registry().subscribers]
         known = {name for names in declared for name in names}
         #: Each as all of its names. A name that is only in the database is a subscriber of its own.

@@ -10,6 +10,7 @@ from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.declarations.subscribers.subscriber import Subscriber
 from django_domain_events.models.bookkeeping import SubscriberState, Wait
 from django_domain_events.operations.activity import Activity
+from django_domain_events.operations.backfills import BackfillStatus, State
 from django_domain_events.operations.managers import ManagerStatus
 from django_domain_events.operations.partition_totals import PartitionTotals
 from django_domain_events.operations.partition_waits import (
@@ -39,6 +40,7 @@ class SubscriberStatus:
     paused: bool
     #: "running" or "interrupted", while a rebuild has not finished.
     rebuild: str | None
+    backfill: BackfillStatus | None
     #: Due, and not started. Retrying ones count here or in `scheduled`, as well as in `retrying`.
     backlog: Count
     running: Count
@@ -94,7 +96,7 @@ class SubscriberStatus:
 def subscriber_statuses(
     db: Backend, now: datetime, live_managers: Sequence[ManagerStatus], overdue_after: float
 ) -> list[SubscriberStatus]:
-    """The subscribers that are in the code, are paused or have unfinished deliveries, sorted by name."""
+    """Those that are in the code, are paused, or have a backfill or unfinished deliveries, by name."""
     readings = StatusReadings(db, now)
     managers_of: defaultdict[str, list[ManagerStatus]] = defaultdict(list)
     for manager in live_managers:
@@ -104,7 +106,11 @@ def subscriber_statuses(
     return [
         one
         for one in found
-        if one.in_code or one.paused or one.partitions.paused or any(map(one.count, Backlog._fields))
+        if one.in_code
+        or one.paused
+        or one.backfill
+        or one.partitions.paused
+        or any(map(one.count, Backlog._fields))
     ]
 
 
@@ -137,7 +143,10 @@ def _status(
     # What waits for its own partition is left out, since it says nothing about the subscriber.
     age = _longest([plain_age, partitions.oldest_seconds])
 
-    is_held = paused or waits_for_probe or held_until is not None
+    backfill = readings.backfills.get(names[0])
+    keeps_order = subscriber is not None and policy_for(subscriber).keeps_order
+    waits_for_history = keeps_order and backfill is not None and backfill.state is State.HISTORY
+    is_held = paused or waits_for_probe or waits_for_history or held_until is not None
     limited = (age is not None and not (unserved or waits_for_probe or held_until)) and _is_at_its_limit(
         subscriber,
         state,
@@ -155,6 +164,7 @@ def _status(
         Wait.MANAGER: unserved,
         Wait.BREAKER: waits_for_probe and _has_waiting_deliveries(counts),
         Wait.BACKOFF: held_until is not None and _has_waiting_deliveries(counts),
+        Wait.HISTORY: waits_for_history and _has_waiting_deliveries(counts),
         Wait.STALL: is_late and all(manager.stalled for manager in managers),
         Wait.STUCK: Wait.STUCK in reported,
         **{wait: is_late and wait in reported for wait in (Wait.CLAIM, Wait.KEYS, Wait.THREAD)},
@@ -171,6 +181,7 @@ def _status(
         queue=subscriber.queue if subscriber else None,
         paused=paused,
         rebuild=next(filter(None, (one.rebuild_state(now) for one in own_states)), None),
+        backfill=backfill,
         backlog=counts.due,
         running=counts.running,
         scheduled=counts.scheduled,

@@ -13,6 +13,7 @@ from django_domain_events.management.host_check import check_host, check_host_un
 from django_domain_events.management.partitions import hold_notes, report_json, write_report
 from django_domain_events.management.schedules import write_schedules
 from django_domain_events.management.terminal import Terminal
+from django_domain_events.operations.backfills import BackfillStatus
 from django_domain_events.operations.managers import ManagerStatus
 from django_domain_events.operations.partition_status import PartitionReport, partition_report
 from django_domain_events.operations.status import (
@@ -128,6 +129,7 @@ def _write_status(terminal: Terminal, db: Backend, status: SystemStatus) -> None
         )
     for one in status.subscribers:
         write_report(terminal, one.name, _partitions(db, one, status.now), one.partitions, status.now)
+    _write_backfills(terminal, status.backfills)
     _write_managers(terminal, status.managers)
     write_schedules(terminal, status)
 
@@ -162,6 +164,24 @@ def _subscriber_row(one: SubscriberStatus, status: SystemStatus) -> list[object]
         None if run_time is None else describe(run_time),
         ", ".join(note for note, applies in notes.items() if applies),
     ]
+
+
+def _write_backfills(terminal: Terminal, backfills: list[BackfillStatus]) -> None:
+    if not backfills:
+        return
+    terminal.heading("Backfills")
+    terminal.table(
+        ["NAME", "STATE", "HISTORY READ", "SINCE", "STARTED", "NO LONGER IN THE CODE"],
+        [
+            (
+                *(one.subscriber, one.state.label, f"{one.percent}%"),
+                one.since or (one.started_at and "the beginning"),
+                *(one.started_at, ", ".join(one.abandoned)),
+            )
+            for one in backfills
+        ],
+        right=["HISTORY READ"],
+    )
 
 
 def _write_managers(terminal: Terminal, managers: list[ManagerStatus]) -> None:
@@ -217,6 +237,7 @@ def _subscriber_json(db: Backend, one: SubscriberStatus, now: datetime) -> dict[
         **values,
         **{name: count.value for name, count in counts.items()},
         "capped": [name for name, count in counts.items() if count.capped],
+        "backfill": one.backfill and asdict(one.backfill),
         "open_breaker": one.open_breaker and one.open_breaker._asdict(),
         "partitions": report_json(_partitions(db, one, now), one.partitions),
         "mean_run_seconds": one.recent.mean_run_seconds,

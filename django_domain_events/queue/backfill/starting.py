@@ -91,8 +91,12 @@ def _history(db: Backend, since: datetime | None) -> dict[str, object]:
     if since is not None:
         before = db.events.filter(published_at__lt=since - _LONGEST_INSERT).order_by("-published_at")
         first_id = before.values_list("id", flat=True).first() or 0
+    kept = db.events.filter(id__gt=first_id).order_by("id").values_list("id", flat=True)
     return {
-        **dict.fromkeys(("history_first_id", "history_id", "settled_id"), first_id),
+        # Only the progress counts from here. The ids before it may yet commit, so the cursors begin earlier.
+        "history_first_id": (kept.first() or first_id + 1) - 1,
+        "history_id": first_id,
+        "settled_id": first_id,
         "history_last_id": newest_event_id(db),
         "since": since,
         "caught_up_at": None,
