@@ -8,6 +8,7 @@ from celery import current_app, shared_task
 
 from django_domain_events.conf import get_settings
 from django_domain_events.declarations.subscribers.subscriber import Subscriber
+from django_domain_events.publishing.commit import finish_groups
 from django_domain_events.queue.messages import TaskMessage
 from django_domain_events.runners.remote import Send
 from django_domain_events.runners.remote_worker import run_message
@@ -21,7 +22,7 @@ _TASK = "django_domain_events.deliver"
 @shared_task(name=_TASK, ignore_result=True, acks_late=False)  # type: ignore[untyped-decorator]
 def _deliver(*message: Any) -> None:
     in_prefork_child = current_process().name != "MainProcess"
-    run_message(TaskMessage(*message), may_exit=in_prefork_child)
+    run_message(TaskMessage(*message), may_exit=in_prefork_child, finish_groups=finish_groups)
 
 
 def _send(task: Any, subscriber: Subscriber, message: TaskMessage) -> None:

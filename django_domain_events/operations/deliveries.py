@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from datetime import datetime
 
-from django.db.models import Q
+from django.db.models import BooleanField, ExpressionWrapper, Q
 
 from django_domain_events.backends.base import Backend, chunks
 from django_domain_events.backends.deadlocks import reruns_after_deadlock
@@ -19,7 +19,7 @@ from django_domain_events.operations.selection import (
     database_of,
     subscriber_names,
 )
-from django_domain_events.publishing.commit import wake_on_commit
+from django_domain_events.publishing.commit import finish_groups, wake_on_commit, when_committed
 from django_domain_events.queue import transitions
 from django_domain_events.queue.states import CANCEL_REASON, interrupted
 from django_domain_events.text import printable
@@ -127,11 +127,14 @@ def discard_batch(db: Backend, ids: Sequence[int], reason: str) -> list[int]:
         locked = transitions.lock(rows, wait=True)
         # No claim may ever come for an interrupted delivery, so it ends here. It loses its token, so a worker
         # that was only frozen can store no result.
-        leased = db.deliveries.filter(id__in=locked, status=Status.RUNNING).exclude(interrupted(now))
-        running = set(leased.values_list("id", flat=True))
+        is_leased = ExpressionWrapper(Q(status=Status.RUNNING) & ~interrupted(now), BooleanField())
+        found = list(db.deliveries.filter(id__in=locked).values_list("id", is_leased, "event__then_uuid"))
+        running = {id for id, leased, _ in found if leased}
         let_successors_catch_up(db, locked)
         transitions.request_discard(db, sorted(running), reason)
         transitions.discard(db, [id for id in locked if id not in running], reason)
+        if groups := {uuid for _, _, uuid in found if uuid}:
+            when_committed(db, lambda: finish_groups(db, groups))
         # This may have unblocked the next delivery of a key or a sequence.
         wake_on_commit(db)
     return locked

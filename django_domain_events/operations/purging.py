@@ -15,6 +15,7 @@ from django_domain_events.models.backfill import awaits_backfill
 from django_domain_events.models.bookkeeping import SubscriberState
 from django_domain_events.models.delivery import DONE, Delivery, FailedAttempt
 from django_domain_events.models.event import KEEP_FOR_EVER, Event
+from django_domain_events.models.group import OpenGroup
 from django_domain_events.operations.action_records import purge_records
 from django_domain_events.operations.tidying import tidy_partitions
 from django_domain_events.signals import events_removed
@@ -70,6 +71,8 @@ def _old_enough(db: Backend) -> Iterator[tuple[QuerySet[Event], datetime]]:
     events = db.events.filter(Q(idempotency_hash=None) | Q(published_at__lte=now - _IDEMPOTENCY_WINDOW))
     # A rebuild needs the events that it has not reached yet.
     events = events.exclude(Exists(SubscriberState.objects.filter(rebuild_until__gt=now)))
+    # A group is counted from its members' rows.
+    events = events.filter(Q(then_uuid=None) | ~Exists(OpenGroup.objects.filter(uuid=OuterRef("then_uuid"))))
     for stored, seconds in _retentions(db):
         if seconds <= now.timestamp():
             cutoff = now - timedelta(seconds=seconds)

@@ -33,6 +33,8 @@ class _Options(TypedDict, total=False):
     metadata: Mapping[str, Any] | None
     tenant: "Tenant | Current"
     correlation_id: str | int | UUID | None
+    then: EventInstance | tuple[str, Any] | None
+    despite_failures: bool
     using: str | None
 
 
@@ -46,19 +48,23 @@ def publish(
     tenant: "Tenant | Current" = CURRENT,
     correlation_id: str | int | UUID | None = None,
     idempotency_key: str | int | UUID | None = None,
+    then: EventInstance | tuple[str, Any] | None = None,
+    despite_failures: bool = False,
     using: str | None = None,
 ) -> "Event":
     """Store an event and one delivery for each subscriber, in the caller's transaction.
 
     Give an event instance, or a name and its JSON data. Returns the Event row; its `created` is false
     when `idempotency_key` matched an earlier event, which is then the one returned. `tenant` defaults to the
-    current tenant, and None means no tenant.
+    current tenant, and None means no tenant. `then` is as for `publish_group`.
 
     Raises InvalidEvent, InvalidDuration or EventChainTooDeep, before anything is written.
     """
     outgoing = prepare(event, data)
-    publication = _publication_class()(
+    publication = _publication(
         using,
+        then,
+        despite_failures,
         after=after,
         subject=subject,
         metadata=metadata,
@@ -78,16 +84,24 @@ def publish_group(
     tenant: "Tenant | Current" = CURRENT,
     correlation_id: str | int | UUID | None = None,
     pace: bool = True,
+    then: EventInstance | tuple[str, Any] | None = None,
+    despite_failures: bool = False,
     using: str | None = None,
 ) -> "list[Event]":
     """Store many events of one class, or of one name, all or none. Returns their rows in order.
 
     With `pace`, a subscriber's first 100 groups are due at once and each further 100 ten seconds later.
+
+    `then` is an event, or a pair of name and data. It is published once, when all the deliveries of these
+    events have succeeded or been discarded. With `despite_failures`, failed ones do not hold it either.
+
     Raises what `publish` raises.
     """
     group = _prepare_group(events, data)
-    publication = _publication_class()(
+    publication = _publication(
         using,
+        then,
+        despite_failures,
         after=after,
         subject=subject,
         metadata=metadata,
@@ -154,6 +168,15 @@ def _prepare_group(events: Iterable[EventInstance] | str, data: Iterable[Any]) -
                 f"{group[0].name!r}. Call publish_group once for each."
             )
     return group
+
+
+def _publication(using: str | None, then: object, despite_failures: bool, **options: Any) -> "Publication":
+    plain = _publication_class()
+    if then is None and not despite_failures:
+        return plain(using, **options)
+    from django_domain_events.publishing.groups import PublicationWithThen
+
+    return PublicationWithThen(using, then, despite_failures, **options)
 
 
 @cache

@@ -1,7 +1,7 @@
 """What runs after the publisher's commit. The rows are written before it, so losing it loses no event."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 from uuid import UUID
 
@@ -58,7 +58,31 @@ def wake_on_commit(db: Backend) -> None:
     on_commit(Committed(db, [], True, []))
 
 
-def when_committed(db: Backend, callback: Callable[[], None]) -> None:
+def announce(db: Backend, event: Event) -> None:
+    """`on_commit`, for a group's `then` event."""
+    on_commit(Committed(db, [event], True, []))
+
+
+def finish_groups(db: Backend, uuids: Collection[UUID] | None = None) -> bool:
+    """Publish the `then` event of each of these groups that is done, or by default of any group.
+
+    Returns whether there was one. It raises no error, since the managers repeat the check.
+    """
+    if uuids is not None and not uuids:
+        return False
+    # Imported here, so that a project with no groups never does.
+    from django_domain_events.queue.groups.checker import GroupChecker
+
+    checker = GroupChecker(db, announce)
+    checker.sweep() if uuids is None else checker.ask(uuids)
+    try:
+        checker.finish()
+    except Exception:
+        logger.exception("A group could not be checked. A manager will check it again.")
+    return checker.has_published
+
+
+def when_committed(db: Backend, callback: Callable[[], object]) -> None:
     connection = db.connection
     # With autocommit off, Django has no hook outside atomic(). Polling finds the deliveries.
     if connection.in_atomic_block or connection.get_autocommit():
@@ -95,7 +119,7 @@ def _run_eagerly(committed: Committed) -> None:
 
 def _run_all_due(db: Backend) -> None:
     try:
-        for _ in inline.run_due(db):
+        for _ in inline.run_due(db, finish_groups=finish_groups):
             pass
     except Exception:
         logger.exception(_STEP_FAILED)

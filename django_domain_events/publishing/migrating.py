@@ -89,6 +89,15 @@ def needs_first_format(db: Backend, tenant: str | None) -> bool:
     return is_outdated and tenant is None
 
 
+def require_groups(db: Backend) -> None:
+    """Raises ImproperlyConfigured if `migrate` has yet to add what a publish with `then` writes."""
+    _require(
+        db.events.filter(pk=0).exclude(then_uuid=None),
+        "A migration publishes with then=, before the tables for groups exist. "
+        'Add ("domain_events", "0020_group_members") to its dependencies.',
+    )
+
+
 def drop_partitions(events: Sequence[NewEvent]) -> None:
     """The first migration has no columns for them."""
     for event in events:

@@ -1,7 +1,7 @@
 """Finds deliveries that are blocked although nothing is ahead of them."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 from django.db.models import BigIntegerField, Min, QuerySet, UUIDField, Value
 
@@ -12,21 +12,27 @@ from django_domain_events.queue import order, transitions
 from django_domain_events.queue.policy import policy_for
 
 
-def unblock_stranded(
-    db: Backend, subscribers: Sequence[Subscriber], on_open_groups: Callable[[], None] = lambda: None
-) -> int:
-    """Returns how many were unblocked.
+class Mended(NamedTuple):
+    unblocked: int
+    #: A crash can also leave a group open whose work is done, so the caller should check the groups.
+    has_open_groups: bool
+
+
+def unblock_stranded(db: Backend, subscribers: Sequence[Subscriber]) -> int:
+    """Returns how many were unblocked."""
+    return mend_stranded(db, subscribers).unblocked
+
+
+def mend_stranded(db: Backend, subscribers: Sequence[Subscriber]) -> Mended:
+    """Unblock the deliveries, and look whether any group is open.
 
     A predecessor may have ended without unblocking them, through a crash or a race. Or the order that
-    blocked them is no longer their subscriber's. A crash can leave a finished group open too, so this calls
-    `on_open_groups` if any group is open.
+    blocked them is no longer their subscriber's.
     """
     policies = {name: policy_for(subscriber) for subscriber in subscribers for name in subscriber.names}
     blocked = db.deliveries.filter(subscriber__in=policies)._blocked()
     keys = blocked.values_list("subscriber", "key", "key_source").annotate(member=Min("id"))
     rows = list(keys.union(_first_open_group(), all=True))
-    if any(not name and id for name, _, _, id in rows):
-        on_open_groups()
     groups = [row for row in rows if row[0]]
     members, ids, changed = [], list[int](), set()
     for name, key, key_source, member in groups:
@@ -43,7 +49,8 @@ def unblock_stranded(
         )
     if any(key is None for _, key, _, _ in groups):
         ids += order.next_in_sequence(db, subscriber__in=policies)
-    return transitions.unblock(db, sorted(ids)) + transitions.unblock_successors(db, members)
+    unblocked = transitions.unblock(db, sorted(ids)) + transitions.unblock_successors(db, members)
+    return Mended(unblocked, any(id for name, _, _, id in rows if not name))
 
 
 def _first_open_group() -> QuerySet[OpenGroup, Any]:

@@ -1,6 +1,6 @@
 """Runs deliveries in the calling thread, with no manager: for eager mode and the test helpers."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from contextvars import Context, copy_context
 
@@ -24,7 +24,7 @@ from django_domain_events.queue.claims import Claim, claim_due
 from django_domain_events.queue.leases import LeaseIssuer
 from django_domain_events.queue.policy import DeliveryPolicy, policy_for
 from django_domain_events.queue.polling import poll
-from django_domain_events.queue.stranded import unblock_stranded
+from django_domain_events.queue.stranded import mend_stranded
 from django_domain_events.runners.base import FreedSlot, OnSlotFreed, Runner
 from django_domain_events.runners.connections.borrowing import OpenTransactions, borrowed_connections
 
@@ -68,12 +68,17 @@ class InlineRunner(Runner):
 
 
 def run_due(
-    db: Backend, subscribers: Sequence[Subscriber] | None = None
+    db: Backend,
+    subscribers: Sequence[Subscriber] | None = None,
+    *,
+    finish_groups: Callable[[Backend], bool] = lambda db: False,
 ) -> Iterator[tuple[Claim, list[Result]]]:
     """Run what is due, and what that makes due. Yields each call's results once they are stored.
 
     Subscribers take turns call by call, in definition order. A manager's turns go by running time, which
     would make the order of a test's calls differ from one run to the next.
+
+    Once nothing is due, `finish_groups` publishes the `then` events that are ready, and says if any was.
     """
     subscribers = get_registry().subscribers if subscribers is None else subscribers
     _backfill(db, subscribers)
@@ -89,7 +94,8 @@ def run_due(
                 yield claim, run_claim(runner, claim)
         if not progress:
             with db.read_committed():
-                progress = unblock_stranded(db, subscribers) > 0
+                unblocked, has_open_groups = mend_stranded(db, subscribers)
+            progress = unblocked > 0 or (has_open_groups and finish_groups(db))
 
 
 def run_claim(runner: InlineRunner, claim: Claim) -> list[Result]:

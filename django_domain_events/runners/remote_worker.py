@@ -4,6 +4,7 @@ import os
 import threading
 import time
 from collections import deque
+from collections.abc import Callable
 from typing import NoReturn
 from uuid import UUID
 
@@ -31,8 +32,10 @@ _OUTAGE_RETRY_SECONDS = 0.5
 _idle: dict[int, deque["_RemoteWorker"]] = {}
 
 
-def run_message(message: TaskMessage, *, may_exit: bool) -> set[UUID]:
-    """Run the deliveries that still wait for this message, and complete them. Returns their groups.
+def run_message(
+    message: TaskMessage, *, may_exit: bool, finish_groups: Callable[[Backend, set[UUID]], object]
+) -> None:
+    """Run the deliveries that still wait for this message, and complete them.
 
     `may_exit` says that this process runs nothing else and is replaced if it ends, so that a handler
     which ignores its timeout can be ended with it.
@@ -42,15 +45,16 @@ def run_message(message: TaskMessage, *, may_exit: bool) -> set[UUID]:
         reporting.warn_rarely(
             f"This worker does not know {message.subscriber}. Its deliveries are sent again."
         )
-        return set()
+        return
     lock_waits.queue_for_write_locks()
     idle = _idle.setdefault(os.getpid(), deque())
     try:
         worker = idle.pop()
     except IndexError:
         worker = _RemoteWorker()
+    db = database(message.database)
     try:
-        return worker.run(database(message.database), policy_for(subscriber), message, may_exit=may_exit)
+        finish_groups(db, worker.run(db, policy_for(subscriber), message, may_exit=may_exit))
     finally:
         if worker.is_free.is_set():
             idle.append(worker)
@@ -73,6 +77,7 @@ class _RemoteWorker:
             green_timeouts.watch_for_stalls(self._watchdog)
 
     def run(self, db: Backend, policy: DeliveryPolicy, message: TaskMessage, *, may_exit: bool) -> set[UUID]:
+        """Returns the groups whose members it has run."""
         if threads.are_greenlets():
             # A plain wait for SQLite's lock would stop the handler that holds it.
             lock_waits.report_lock_waits(db.connection, lambda seconds: None)

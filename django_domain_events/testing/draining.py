@@ -12,6 +12,7 @@ from django_domain_events.durations import Duration, parse_wait
 from django_domain_events.exceptions import Discard
 from django_domain_events.handling.outcomes import Outcome, Result
 from django_domain_events.operations.selection import SubscriberOrName, subscriber_in_code
+from django_domain_events.publishing.commit import finish_groups
 from django_domain_events.publishing.ticks import runs_schedules
 from django_domain_events.runners.inline import run_due
 from django_domain_events.testing.callbacks import NewCallbacks
@@ -73,7 +74,7 @@ def _run_due(db: Backend, subscribers: Sequence[Subscriber], raise_errors: bool)
     counts: Counter[str] = Counter()
     runs: Counter[int] = Counter()
     callbacks = NewCallbacks()
-    for claim, results in run_due(db, subscribers):
+    for claim, results in run_due(db, subscribers, finish_groups=finish_groups):
         after_commit = callbacks.run(claim, results)
         error = after_commit if (raised := handler_error(results)) is None else raised
         if raise_errors and error is not None:

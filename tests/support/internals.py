@@ -9,6 +9,7 @@ from django_domain_events.declarations.subscribers.options import _READERS
 from django_domain_events.handling.attempt import Attempt
 from django_domain_events.handling.completer import Completer
 from django_domain_events.models.partitions import PartitionState, PartitionTurn, PartitionWakeup
+from django_domain_events.publishing.commit import finish_groups
 from django_domain_events.queue import transitions
 from django_domain_events.queue.changed_limits import wake_after_changed_limits
 from django_domain_events.queue.claims import claim_due, claim_enqueued
@@ -53,7 +54,7 @@ def messages(claim):
 def run_remotely(claim):
     """Do in this process what a Celery worker does with the claim's messages."""
     for message in messages(claim):
-        run_message(message, may_exit=False)
+        run_message(message, may_exit=False, finish_groups=finish_groups)
 
 
 def option_names():

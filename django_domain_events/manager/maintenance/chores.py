@@ -19,7 +19,7 @@ from django_domain_events.operations.tidying import tidy_partitions
 from django_domain_events.queue.breakers.undeclared import close_undeclared
 from django_domain_events.queue.changed_limits import wake_after_changed_limits
 from django_domain_events.queue.policy import policy_for
-from django_domain_events.queue.stranded import unblock_stranded
+from django_domain_events.queue.stranded import mend_stranded
 
 if TYPE_CHECKING:
     from django_domain_events.manager.maintenance.backfiller import Backfiller
@@ -37,6 +37,8 @@ class Maintenance:
     def __init__(self, spec: WorkerSpec, db: Backend, notify: Callable[[], None]) -> None:
         #: Set to ask for a `step` now.
         self.wakeup = threading.Event()
+        #: Called every few seconds while any group is open.
+        self.on_open_groups: Callable[[], None] = lambda: None
         self._spec, self._db, self._notify = spec, db, notify
         served = self._served = spec.options.served()
         self._names = [name for subscriber in served for name in subscriber.names]
@@ -119,8 +121,11 @@ class Maintenance:
 
     def _unblock_stranded(self) -> float:
         started = time.monotonic()
-        if unblock_stranded(self._db, self._served):
+        unblocked, has_open_groups = mend_stranded(self._db, self._served)
+        if unblocked:
             self._notify()
+        if has_open_groups:
+            self.on_open_groups()
         return max(_STRANDED_SECONDS, (time.monotonic() - started) * 20)
 
     def _wake_after_changed_limits(self) -> float:

@@ -35,6 +35,7 @@ from django_domain_events.manager.service import Service
 from django_domain_events.manager.status_file import Phase, Ready, StatusField, WorkerReport, WorkerStatusFile
 from django_domain_events.manager.worker.announcer import Announcer
 from django_domain_events.manager.worker.dispatcher import Dispatcher
+from django_domain_events.manager.worker.group_checks import GroupChecks
 from django_domain_events.manager.worker.listener import NotificationListener
 from django_domain_events.manager.worker.memory import resident_bytes
 from django_domain_events.manager.worker.monitor import StatusFileMonitor
@@ -80,6 +81,9 @@ class Worker:
         self._dispatching = Service("dispatcher", db, outages, dispatcher.step, dispatcher.wakeup)
         # The services that bring in work. They end first, and the completer last.
         self._intake = [self._dispatching]
+        groups = GroupChecks(db, dispatcher.notify)
+        self._intake.append(Service("groups", db, outages, groups.step, groups.wakeup, affects_leases=False))
+        completer.on_members_stored, dispatcher.expects_work = groups.ask, groups.has_work
         if not spec.options.once:
             listener = NotificationListener(db, dispatcher.notify)
             self._intake.append(Service("listener", db, outages, listener.step, affects_leases=False))
@@ -91,7 +95,8 @@ class Worker:
                 )
             )
             dispatcher.on_tick = maintenance.expect_tick
-            dispatcher.expects_work = lambda: not maintenance.has_done_a_round()
+            maintenance.on_open_groups = groups.sweep
+            dispatcher.expects_work = lambda: not maintenance.has_done_a_round() or groups.has_work()
 
         # Set from signal handlers and the reader of commands; read by the main thread.
         self._end_by = math.inf

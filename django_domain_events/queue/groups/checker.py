@@ -25,6 +25,7 @@ class GroupChecker:
     """Any thread may call `ask` and `sweep`, which query nothing. One thread calls `step` or `finish`."""
 
     def __init__(self, db: Backend, on_published: Callable[[Backend, Event], None]) -> None:
+        self.has_published = False
         self._db, self._on_published = db, on_published
         self._groups = OpenGroup.objects.using(db.alias)
         # None asks for a sweep.
@@ -99,6 +100,7 @@ class GroupChecker:
             counts += by_status(tallies)
             yield
         if event := close(self._db, group, counts):
+            self.has_published = True
             self._on_published(self._db, event)
 
     def _note(self, group: OpenGroup, **hints: int) -> None:
