@@ -10,7 +10,7 @@ from django_domain_events.declarations.registry import current_registry
 from django_domain_events.sources.base import Source
 from django_domain_events.sources.rows import database_for
 
-_ID = "E020"
+_ID = "E014"
 _HINT = (
     "An event commits with its row only in that row's database. "
     "Let the app domain_events migrate there, and run a manager with --database."

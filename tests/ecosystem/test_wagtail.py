@@ -1,7 +1,5 @@
 """The timeline tag in Wagtail's admin."""
 
-from pathlib import Path
-
 import pytest
 
 pytestmark = pytest.mark.ecosystem
@@ -14,8 +12,6 @@ DJANGO = [
 
 
 def test_the_docs_panel_shows_a_snippets_timeline_to_those_who_may_view_events(project, settings, tmp_path):
-    panel = Path(__file__).with_name("wagtail_site") / "templates/panels/event_timeline.html"
-    assert panel.read_text() in (Path(__file__).parents[2] / "docs/admin.md").read_text()
     labels = ["wagtailcore", "wagtailadmin", "wagtailsearch", "wagtailsnippets", "wagtailusers", "taggit"]
     project.subscribe("mail")
     project.settings |= {

@@ -71,7 +71,7 @@ def test_a_database_without_the_tables_fails_the_check_and_the_save(settings):
 
     settings.DATABASE_ROUTERS = [NotesElsewhere()]
     [error] = errors()
-    assert (error.id, error.obj) == ("domain_events.E020", Note)
+    assert (error.id, error.obj) == ("domain_events.E014", Note)
     with pytest.raises(ImproperlyConfigured, match="publishes to the database 'other'"):
         Note.objects.create()
 

@@ -10,7 +10,7 @@ from tests.testapp.models import Note
 @register_snippet
 class Notes(SnippetViewSet):
     model = Note
-    panels = [FieldPanel("text"), HelpPanel(template="panels/event_timeline.html")]
+    panels = [FieldPanel("text"), HelpPanel(template="domain_events/wagtail_panel.html")]
 
 
 @hooks.register("register_permissions")
