@@ -107,8 +107,8 @@ def test_mypy_catches_wrong_fields_and_a_handler_for_another_class(from_wheel, t
     assert_mypy_flags_the_wrong_lines(SOURCE, from_wheel, tmp_path)
 
 
-def test_mypy_knows_other_libraries_classes_as_events(wheel, tmp_path):
-    environment = Environment(tmp_path / "environment")
+def test_mypy_knows_other_libraries_classes_as_events(wheel, tmp_path, tmp_path_factory):
+    environment = Environment(tmp_path_factory.mktemp("with-libraries"))
     environment.install(wheel, "attrs", "pydantic")
 
     assert_mypy_flags_the_wrong_lines(OTHER_CLASSES, environment, tmp_path)

@@ -134,7 +134,9 @@ def _refuse_lost_fields(cls: type) -> None:
 
 def _refuse_init_that_needs_aliases(cls: Any) -> None:
     """Pydantic passes the data to a model's own __init__, and forgets on the way that it is by field name."""
-    if not getattr(cls, "__pydantic_custom_init__", False) or cls.model_config.get("validate_by_name"):
+    if not getattr(cls, "__pydantic_custom_init__", False):
+        return
+    if cls.model_config.get("validate_by_name") or cls.model_config.get("populate_by_name"):
         return
     if any(set(input_keys(name, field)) != {name} for name, field in fields_of(cls).items()):
         raise Unstorable(
