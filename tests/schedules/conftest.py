@@ -1,0 +1,13 @@
+import pytest
+import time_machine
+
+from django_domain_events.declarations.discovery import scratch_registry
+from tests.admin.conftest import visit_as as visit_as
+from tests.schedules.helpers import NOON
+
+
+@pytest.fixture
+def clock(db):
+    """A scratch registry, and a clock that stands at noon until the test moves it."""
+    with scratch_registry(), time_machine.travel(NOON, tick=False) as traveller:
+        yield traveller
