@@ -8,6 +8,7 @@ from django_domain_events.declarations.subscribers.breakers import CircuitBreake
 from django_domain_events.declarations.subscribers.envelope import Envelope
 from django_domain_events.declarations.subscribers.partitions import Partition
 from django_domain_events.declarations.subscribers.retry import BackOff, RetryLater, RetryPolicy
+from django_domain_events.declarations.subscribers.steps import Continue
 from django_domain_events.exceptions import (
     Discard,
     DomainEventsError,
@@ -25,6 +26,7 @@ from django_domain_events.tenancy import event_tenant
 __all__ = [
     "BackOff",
     "CircuitBreaker",
+    "Continue",
     "DeliveryContext",
     "Discard",
     "DomainEvent",

@@ -1,5 +1,6 @@
 """One call of a handler: its deliveries, its arguments, its time and its results."""
 
+import inspect
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -15,8 +16,9 @@ from django_domain_events.conf import get_settings
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.declarations.routes import Route
 from django_domain_events.declarations.subscribers.retry import RetryLater
+from django_domain_events.declarations.subscribers.steps import Continue
 from django_domain_events.durations import describe
-from django_domain_events.exceptions import Discard, GiveUp, HandlerTimeout, WorkerCrashed
+from django_domain_events.exceptions import Discard, DomainEventsError, GiveUp, HandlerTimeout, WorkerCrashed
 from django_domain_events.failures import Stack, describe_error
 from django_domain_events.handling.context import DeliveryContext
 from django_domain_events.handling.excuses import SILENCE, Trouble, trouble_behind
@@ -75,6 +77,10 @@ class Attempt:
         self.met_silence = False
         #: An atomic handler's transaction has committed, and its acknowledgement with it.
         self.committed = False
+        #: What the handler returned, if it has more steps.
+        self.next_step: Continue | None = None
+        #: What the call comes to unless it raises.
+        self.outcome = Outcome.SUCCEEDED
         #: A timeout or a database's failure has ended the call, perhaps halfway into or out of `atomic()`.
         self.was_cut_short = False
         self._contexts: dict[int, DeliveryContext] = {}
@@ -133,6 +139,24 @@ class Attempt:
         contexts = [self.context(delivery) for delivery in self.deliveries]
         return (payloads, contexts) if self.subscriber.batch else (payloads[0], contexts[0])
 
+    def take_returned(self, returned: object) -> None:
+        """Note a `Continue`. Raises for a value that shows a mistake, and ignores any other."""
+        if isinstance(returned, Continue):
+            if self.subscriber.batch:
+                raise GiveUp(
+                    "A batch handler cannot return Continue, because a checkpoint belongs to one delivery. "
+                    "Remove batch=True."
+                )
+            self.outcome, self.next_step = Outcome.CONTINUED, returned
+        elif returned is Continue:
+            raise DomainEventsError("The handler returned the class Continue. Return Continue(checkpoint).")
+        elif inspect.iscoroutine(returned) and not self.subscriber.is_async:
+            returned.close()
+            raise DomainEventsError(
+                "The handler returned a coroutine, which nothing would await. Make the handler `async def`, "
+                "along with any decorator's wrapper around it."
+            )
+
     def conclude(self, error: BaseException | None) -> list[Result]:
         """The results of all its deliveries, given what the call raised."""
         seconds = max(self.timer.elapsed(), 0)
@@ -141,7 +165,7 @@ class Attempt:
             return self.results
         if self.committed or (error is None and self.hung_at is None):
             return self.results + [
-                Result(row, Outcome.SUCCEEDED, True, seconds, committed=self.committed)
+                Result(row, self.outcome, True, seconds, committed=self.committed, next_step=self.next_step)
                 for row in self.deliveries
             ]
         if isinstance(error, UnknownToThisCode):

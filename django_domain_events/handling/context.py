@@ -124,8 +124,15 @@ class DeliveryContext:
 
     @property
     def delivery_key(self) -> str:
-        """The same on every attempt: an idempotency key for outside APIs."""
-        return str(uuid5(self._delivery.uuid, f"{self._delivery.id}:{self._delivery.generation}"))
+        """The same on every attempt of one step: an idempotency key for outside APIs."""
+        step = f":{self._delivery.steps}" if self._delivery.steps else ""
+        return str(uuid5(self._delivery.uuid, f"{self._delivery.id}:{self._delivery.generation}{step}"))
+
+    @cached_property
+    def checkpoint(self) -> Any:
+        """What the previous step gave to `Continue`. None in the first."""
+        stored = self._delivery.checkpoint
+        return None if stored is None else msgspec.json.decode(stored)
 
     @property
     def time_left(self) -> timedelta:

@@ -18,8 +18,8 @@ from django_domain_events.failures import message_of
 _MOST_EXCUSES, _FIRST_WAIT_SECONDS = 5, 0.25
 _MOST_REMEMBERED, _REMEMBER_SECONDS = 20_000, 3600
 
-# By event and delivery, the oldest entry first: how often it was excused, and when last.
-_excused: dict[tuple[UUID, int], tuple[int, float]] = {}
+# By event, delivery and step, the oldest entry first: how often it was excused, and when last.
+_excused: dict[tuple[UUID, int, int], tuple[int, float]] = {}
 _lock = threading.Lock()
 
 
@@ -55,7 +55,7 @@ def trouble_behind(error: BaseException, alias: str) -> Trouble | None:
 
 def use_excuse(deliveries: list[ClaimedDelivery]) -> float | None:
     """Count one for this call. Returns the seconds until its next run, or None if it has none left."""
-    key, now = (deliveries[0].uuid, deliveries[0].id), clocks.monotonic()
+    key, now = (deliveries[0].uuid, deliveries[0].id, deliveries[0].steps), clocks.monotonic()
     with _lock:
         while _excused and _excused[oldest := next(iter(_excused))][1] < now - _REMEMBER_SECONDS:
             del _excused[oldest]

@@ -1,7 +1,6 @@
 """Runs an attempt. Every runner comes through here."""
 
-import inspect
-from collections.abc import Awaitable, Callable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache, partial
 from typing import Any, TypeVar
@@ -12,14 +11,16 @@ from django.utils.module_loading import import_string
 from django_domain_events import activation, scope
 from django_domain_events.backends.rows import ClaimedDelivery
 from django_domain_events.conf import get_settings
-from django_domain_events.exceptions import DomainEventsError
 from django_domain_events.handling import activating, log_fields, reporting
 from django_domain_events.handling.attempt import Attempt, AttemptAborted
 from django_domain_events.handling.expansion import expand
 from django_domain_events.handling.on_failure import FailureCall, failure_calls
 from django_domain_events.handling.outcomes import Result
-from django_domain_events.handling.transactions import refuse_marked_transaction, with_acknowledgement
-from django_domain_events.queue import transitions
+from django_domain_events.handling.transactions import (
+    acknowledge_handler,
+    refuse_marked_transaction,
+    with_acknowledgement,
+)
 from django_domain_events.signals import delivery_finished, delivery_started
 
 _Attempt = TypeVar("_Attempt", bound=Attempt)
@@ -144,9 +145,9 @@ async def _await_handler(attempt: Attempt, arguments: tuple[Any, ...], watch: Wa
         await sync_to_async(expand)(attempt, arguments[0], partial(watch.write_page, attempt))
     elif activation.is_configured():
         async with activating.around_async_handler(attempt):
-            await attempt.subscriber.handler(*arguments)
+            attempt.take_returned(await attempt.subscriber.handler(*arguments))
     else:
-        await attempt.subscriber.handler(*arguments)
+        attempt.take_returned(await attempt.subscriber.handler(*arguments))
 
 
 async def _arguments_async(attempt: Attempt) -> tuple[Any, ...]:
@@ -208,30 +209,16 @@ def _call(attempt: Attempt) -> None:
         expand(attempt, arguments[0])
     elif attempt.subscriber.atomic:
         with (
-            with_acknowledgement(attempt, _acknowledge),
+            with_acknowledgement(attempt, acknowledge_handler),
             activating.around_handler(attempt) if activates else nullcontext(),
         ):
-            _refuse_coroutine(attempt.subscriber.handler(*arguments))
+            attempt.take_returned(attempt.subscriber.handler(*arguments))
             refuse_marked_transaction(attempt)
     elif activates:
         with activating.around_handler(attempt):
-            _refuse_coroutine(attempt.subscriber.handler(*arguments))
+            attempt.take_returned(attempt.subscriber.handler(*arguments))
     elif (returned := attempt.subscriber.handler(*arguments)) is not None:
-        _refuse_coroutine(returned)
-
-
-def _refuse_coroutine(returned: object) -> None:
-    if inspect.iscoroutine(returned):
-        returned.close()
-        raise DomainEventsError(
-            "The handler returned a coroutine, which nothing would await. Make the handler `async def`, "
-            "along with any decorator's wrapper around it."
-        )
-
-
-def _acknowledge(attempt: Attempt, addresses: Sequence[str]) -> bool:
-    ids = [delivery.id for delivery in attempt.deliveries]
-    return transitions.succeed_in_transaction(attempt.claim.db, attempt.claim.lease.token, ids, addresses)
+        attempt.take_returned(returned)
 
 
 @contextmanager

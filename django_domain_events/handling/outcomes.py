@@ -9,6 +9,7 @@ import msgspec
 from django_domain_events.backends.errors import lost_a_conflict, waited_for_lock
 from django_domain_events.backends.rows import ClaimedDelivery
 from django_domain_events.declarations.subscribers.retry import BackOff, RetryLater
+from django_domain_events.declarations.subscribers.steps import Continue
 from django_domain_events.exceptions import Discard, EventChainTooDeep, GiveUp, HandlerTimeout
 from django_domain_events.failures import Failure, Stack, describe_error, message_of
 from django_domain_events.handling.excuses import Trouble, use_excuse
@@ -28,6 +29,8 @@ class Outcome(StrEnum):
     RETRYING = "retrying"
     # RetryLater: no attempt is used up.
     POSTPONED = "postponed"
+    # The handler returned Continue. No attempt is used up.
+    CONTINUED = "continued"
     FAILED = "failed"
     DISCARDED = "discarded"
     # Given back without using an attempt, as when its batch is split.
@@ -66,6 +69,8 @@ class Result:
     is_urgent: bool = False
     # What the subscriber's `on_failure` has done, or has yet to do, about this failure.
     on_failure: OnFailure | None = None
+    # What the handler returned, if it has more steps.
+    next_step: Continue | None = None
 
     @property
     def is_counted(self) -> bool:
@@ -119,7 +124,8 @@ def final_failure_of(result: Result) -> FinalFailure:
 
 def is_handlers_success(claim: Claim, result: Result) -> bool:
     """Only these count for breakers, since an expansion does not call what the handler calls."""
-    return result.outcome is Outcome.SUCCEEDED and not claim.policy.is_expansion(result.delivery.target)
+    has_worked = result.outcome is Outcome.SUCCEEDED or result.outcome is Outcome.CONTINUED
+    return has_worked and not claim.policy.is_expansion(result.delivery.target)
 
 
 def _counts_for_breakers(claim: Claim, delivery: ClaimedDelivery, error: BaseException) -> bool:

@@ -19,6 +19,7 @@ _MOST_RESULTS, _MOST_CLAIMS, _MOST_SIZE = 1000, 10, 1_000_000
 # Any result but a success takes work and memory, even without text.
 _LEAST_FAILURE_SIZE = 1000
 _MANY_FAILURES = 20
+_NO_FAILURES = (Outcome.SUCCEEDED, Outcome.CONTINUED, Outcome.RELEASED)
 _SHORTEST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 0.05, 1
 
 #: Results of one subscriber that are stored together.
@@ -33,13 +34,12 @@ def size_of(results: Iterable[Result]) -> int:
 
 def is_mass_failure(piece: Piece) -> bool:
     outcomes = [result.outcome for results in piece.values() for result in results]
-    return (
-        len(outcomes) - outcomes.count(Outcome.SUCCEEDED) - outcomes.count(Outcome.RELEASED) >= _MANY_FAILURES
-    )
+    return len(outcomes) - sum(map(outcomes.count, _NO_FAILURES)) >= _MANY_FAILURES
 
 
 def _failure_size(result: Result) -> int:
-    texts = (result.reason, *(result.failure or ()), *(result.error.args if result.error else ()))
+    checkpoint = result.next_step._json if result.next_step else ""
+    texts = (result.reason, checkpoint, *(result.failure or ()), *(result.error.args if result.error else ()))
     return _LEAST_FAILURE_SIZE + sum(len(text) for text in texts if isinstance(text, str | bytes))
 
 

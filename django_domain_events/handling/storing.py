@@ -198,11 +198,13 @@ def _save_releases(db: Backend, policy: DeliveryPolicy, results: Sequence[Result
 
 
 def _save_outcomes(db: Backend, results: Sequence[Result], now: datetime) -> None:
-    postponed, crashed, failed = [], [], []
+    steps, postponed, crashed, failed = [], [], [], []
     reasons_by_attempted: defaultdict[bool, dict[int, str]] = defaultdict(dict)
     for result in results:
         delivery, due_at = result.delivery, now + timedelta(seconds=result.wait or 0)
-        if result.outcome is Outcome.POSTPONED:
+        if result.next_step:
+            steps.append((delivery, result.next_step))
+        elif result.outcome is Outcome.POSTPONED:
             postponed.append((delivery, due_at))
         elif result.failure is None:
             reasons_by_attempted[result.attempted][delivery.id] = result.reason
@@ -214,6 +216,7 @@ def _save_outcomes(db: Backend, results: Sequence[Result], now: datetime) -> Non
             failed.append(
                 FailedCall(delivery, result.failure, result.seconds, retry_at, timed_out, result.suspect)
             )
+    transitions.end_steps(db, steps, now)
     transitions.postpone(db, postponed, now)
     transitions.give_up_on_suspects(db, crashed, now)
     transitions.record_failures(db, failed, now)
@@ -251,7 +254,10 @@ def _save_cancelled(db: Backend, results: Sequence[Result], now: datetime) -> No
         # An erased event's content must not come back in an error text.
         unerased = db.deliveries.filter(id__in=attempts, event__erased_at=None).values_list("id", flat=True)
         keep_attempts(db, [attempts[id] for id in unerased], now)
-    free = (Outcome.RELEASED, Outcome.POSTPONED)
+    for result in results:
+        if result.next_step:
+            transitions.keep_checkpoint(db, result.delivery.id, result.next_step)
+    free = (Outcome.RELEASED, Outcome.POSTPONED, Outcome.CONTINUED)
     charged = {result.delivery.id for result in results if result.attempted and result.outcome not in free}
     transitions.discard(db, sorted(charged), attempted=True)
     transitions.discard(db, [result.delivery.id for result in results if result.delivery.id not in charged])

@@ -8,6 +8,8 @@ from django.db import transaction
 
 from django_domain_events.conf import get_settings
 from django_domain_events.handling.attempt import Attempt, AttemptAborted
+from django_domain_events.handling.outcomes import Outcome
+from django_domain_events.queue import transitions
 
 
 @contextmanager
@@ -42,6 +44,24 @@ def with_acknowledgement(
         if not acknowledge(attempt, addresses):
             raise AttemptAborted
     mark_committed()
+
+
+def acknowledge_handler(attempt: Attempt, addresses: Sequence[str]) -> bool:
+    """Store an atomic handler's success, or the end of its step."""
+    db, token = attempt.claim.db, attempt.claim.lease.token
+    ids = [delivery.id for delivery in attempt.deliveries]
+    if attempt.next_step is None:
+        return transitions.succeed_in_transaction(db, token, ids, addresses)
+    held = db.deliveries.filter(id__in=ids, token=token).select_for_update()
+    if (is_discarded := held.values_list("discard_requested", flat=True).first()) is None:
+        return False
+    if is_discarded:
+        transitions.keep_checkpoint(db, ids[0], attempt.next_step)
+        transitions.discard(db, ids)
+        attempt.outcome = Outcome.DISCARDED
+    else:
+        transitions.end_steps(db, [(attempt.deliveries[0], attempt.next_step)], db.now())
+    return True
 
 
 def refuse_marked_transaction(attempt: Attempt) -> None:

@@ -146,7 +146,7 @@ class SubscriberStats(models.Model):
     """A subscriber's attempts within one minute, one hour or all time, so that charts scan no deliveries."""
 
     MINUTE, HOUR, ALL_TIME = 60, 3600, 0
-    OUTCOMES = ("succeeded", "retrying", "postponed", "failed", "discarded")
+    OUTCOMES = ("succeeded", "retrying", "postponed", "failed", "discarded", "continued")
     COUNTERS = (*OUTCOMES, "run_seconds", "first_attempts", "wait_seconds")
 
     span = models.PositiveIntegerField()

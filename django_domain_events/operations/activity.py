@@ -16,6 +16,7 @@ class Activity(NamedTuple):
     postponed: int = 0
     failed: int = 0
     discarded: int = 0
+    continued: int = 0
     run_seconds: float = 0.0
     first_attempts: int = 0
     wait_seconds: float = 0.0
@@ -30,7 +31,7 @@ class Activity(NamedTuple):
 
     @property
     def attempts(self) -> int:
-        return self.succeeded + self.failed_attempts + self.postponed + self.discarded
+        return self.succeeded + self.failed_attempts + self.postponed + self.discarded + self.continued
 
     @property
     def mean_run_seconds(self) -> float | None:

@@ -45,7 +45,7 @@ class _ErasedEvent(NamedTuple):
 
 
 def erase(events: Selection[Event]) -> int:
-    """Cancel these events, and blank their data, metadata, subject, targets, error texts and reasons.
+    """Cancel these events, and blank their data, metadata, subject, targets, checkpoints, errors and reasons.
 
     The events that they caused lose the metadata that they inherited, and keep the rest. A member's
     `then` event is erased too, or never published. An erased event can never be retried or replayed. Returns
@@ -123,6 +123,7 @@ def _blank_deliveries(db: Backend, event_ids: Sequence[int]) -> None:
         transitions.lock(rows, wait=True)
         discard(rows)
         rows.exclude(last_error="").update(last_error="")
+        rows.exclude(checkpoint=None).update(checkpoint=None)
         # A key is the hash of a field of the data, so blank it too. Only a running delivery keeps its key,
         # which holds back the next delivery of that key.
         rows.exclude(key=None).exclude(status=Status.RUNNING).update(key=None)

@@ -57,12 +57,18 @@ class Claim:
     open_seconds: dict[int, float] = field(default_factory=dict)
     #: `claimed_at`, by `clock`.
     started: float = field(init=False)
-    #: The bytes of its events' data and metadata.
+    #: The bytes of its events' data and metadata, and of its checkpoints.
     size: int = field(init=False)
 
     def __post_init__(self) -> None:
         self.started = self.clock()
-        self.size = sum([len(row.data) + len(row.metadata) for call in self.calls for row in call])
+        self.size = sum(
+            [
+                len(row.data) + len(row.metadata) + len(row.checkpoint or "")
+                for call in self.calls
+                for row in call
+            ]
+        )
 
     @property
     def subscriber(self) -> Subscriber:

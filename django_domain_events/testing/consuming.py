@@ -29,7 +29,7 @@ from django_domain_events.runners.inline import InlineRunner, run_here
 from django_domain_events.scope import suppress_events
 from django_domain_events.tenancy import CURRENT, Current, Tenant, given_or_current
 from django_domain_events.testing.callbacks import NewCallbacks
-from django_domain_events.testing.draining import handler_error
+from django_domain_events.testing.draining import RunCounter, handler_error
 from django_domain_events.testing.effects import watch_effects
 
 __unittest = __tracebackhide__ = True
@@ -188,17 +188,25 @@ class _TemporaryDelivery:
         results = []
         self._runs += 1
         for id in self._delivery_ids:
-            results.append(self._run_one(id, lose_lease))
+            results.append(self._run_steps(id, lose_lease))
             if handler_error(results[-1:]) is not None:
                 return results[-1]
         return next((result for result in results if result.error is not None), results[0])
 
-    def _run_one(self, id: int, lose_lease: bool) -> Result:
+    def _run_steps(self, id: int, lose_lease: bool) -> Result:
+        """From the first step to the last, without waiting between them."""
+        result, runs = self._run_one(id, lose_lease, 0, None), RunCounter("The test")
+        while result.outcome is Outcome.CONTINUED and result.next_step:
+            runs.count(self.subscriber, result)
+            result = self._run_one(id, lose_lease, result.delivery.steps + 1, result.next_step._json)
+        return result
+
+    def _run_one(self, id: int, lose_lease: bool, steps: int, checkpoint: str | None) -> Result:
         db, now, runner = self._db, self._db.now(), InlineRunner()
         lease, other_lease = (runner.lease_for(self._policy) for _ in range(2))
         with db.writing():
             call = transitions.start(db, [id], other_lease if lose_lease else lease, now)
-        call[0].attempts = self._runs - 1
+        call[0].attempts, call[0].steps, call[0].checkpoint = self._runs - 1, steps, checkpoint
         callbacks = NewCallbacks()
         claim = Claim(db, self._policy, lease, now, [call])
         results = run_here(Attempt(claim, call))

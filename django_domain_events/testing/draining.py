@@ -61,6 +61,23 @@ def drain(
     return counts
 
 
+class RunCounter:
+    """Fails a test in which one delivery would run for ever. Steps that get further are not limited."""
+
+    def __init__(self, helper: str = "drain()") -> None:
+        self._helper, self._runs = helper, Counter[tuple[int, str | None]]()
+
+    def count(self, subscriber: Subscriber, result: Result) -> None:
+        delivery = result.delivery
+        self._runs[delivery.id, delivery.checkpoint] += 1
+        if self._runs[delivery.id, delivery.checkpoint] >= _MOST_RUNS_WITHOUT_ADVANCE:
+            same = " with the same checkpoint" if delivery.steps else ""
+            raise AssertionError(
+                f"{self._helper} would not end: {subscriber.name} has run "
+                f"{_MOST_RUNS_WITHOUT_ADVANCE} times for one {delivery.name}{same}, and is due again."
+            ) from result.error
+
+
 def handler_error(results: Sequence[Result]) -> BaseException | None:
     """What the handler raised, unless that only postponed or discarded the delivery."""
     for result in results:
@@ -72,7 +89,7 @@ def handler_error(results: Sequence[Result]) -> BaseException | None:
 
 def _run_due(db: Backend, subscribers: Sequence[Subscriber], raise_errors: bool) -> Counter[str]:
     counts: Counter[str] = Counter()
-    runs: Counter[int] = Counter()
+    runs = RunCounter()
     callbacks = NewCallbacks()
     for claim, results in run_due(db, subscribers, finish_groups=finish_groups):
         after_commit = callbacks.run(claim, results)
@@ -81,10 +98,5 @@ def _run_due(db: Backend, subscribers: Sequence[Subscriber], raise_errors: bool)
             raise error
         counts.update(result.outcome.value for result in results if result.is_counted)
         for result in results:
-            runs[result.delivery.id] += 1
-            if runs[result.delivery.id] >= _MOST_RUNS_WITHOUT_ADVANCE:
-                raise AssertionError(
-                    f"drain() would not end: {claim.subscriber.name} has run "
-                    f"{_MOST_RUNS_WITHOUT_ADVANCE} times for one {result.delivery.name}, and is due again."
-                ) from result.error
+            runs.count(claim.subscriber, result)
     return counts

@@ -82,7 +82,14 @@ def test_the_metrics_say_what_waits_and_what_happened(project):
     assert 600 <= value("oldest_due_seconds", **mail) < 700
     assert (value("overdue", **mail), value("paused", **mail), value("counts_capped", **mail)) == (1, 0, 0)
     attempts = {name: value("attempts_total", **mail, outcome=name) for name in SubscriberStats.OUTCOMES}
-    assert attempts == {"succeeded": 2, "retrying": 0, "postponed": 1, "failed": 1, "discarded": 1}
+    assert attempts == {
+        "succeeded": 2,
+        "retrying": 0,
+        "postponed": 1,
+        "failed": 1,
+        "discarded": 1,
+        "continued": 0,
+    }
     assert (value("run_seconds_count", **mail), value("wait_seconds_count", **mail)) == (5, 5)
     assert 0.05 <= value("run_seconds_sum", **mail) < 50 <= value("wait_seconds_sum", **mail)
     for name in ("backlog_deliveries", "oldest_due_seconds", "run_seconds_sum", "overdue"):

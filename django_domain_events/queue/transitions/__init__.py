@@ -41,6 +41,7 @@ from django_domain_events.queue.transitions.running import (
     start,
     start_due,
 )
+from django_domain_events.queue.transitions.steps import end_steps, keep_checkpoint
 from django_domain_events.queue.transitions.waiting import (
     NewKey,
     Survivor,
@@ -70,12 +71,14 @@ __all__ = [
     "discard_after_failure",
     "discard_each",
     "end_after_function",
+    "end_steps",
     "enqueue",
     "enter_partitions",
     "fail_after_function",
     "give_up_on_suspects",
     "insert_deliveries",
     "insert_events",
+    "keep_checkpoint",
     "leave_partitions",
     "lock",
     "lock_with_partitions",

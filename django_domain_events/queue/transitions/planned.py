@@ -21,8 +21,14 @@ from django_domain_events.queue.attempts import NewAttempt, keep_attempts, lates
 from django_domain_events.queue.transitions.ended import cause_fields
 from django_domain_events.queue.transitions.waiting import unblock_successors
 
-_FRESH_RETRIES = {"failures": 0, "timeouts": 0, "retrying_since": None, "crashes": 0, "max_batch": None}
-_REPLAYED = {"generation": F("generation") + 1, "replayed": True}
+FRESH_RETRIES = {"failures": 0, "timeouts": 0, "retrying_since": None, "crashes": 0, "max_batch": None}
+_REPLAYED = {
+    "generation": F("generation") + 1,
+    "replayed": True,
+    "steps": 0,
+    "checkpoint": None,
+    "progress": None,
+}
 _KEY_FIELDS = ("key", "key_source", "replaceable", "order_state", "partition_key", "partition_label")
 
 
@@ -80,7 +86,8 @@ def replan(db: Backend, plans: Mapping[int, NewDelivery]) -> None:
 def reopen(db: Backend, ids: Sequence[int], due_at: datetime, *, again: bool = False) -> None:
     """Make deliveries that are not running due, with their retries afresh and their history kept.
 
-    `again` makes it a replay. That changes the `delivery_key`, so that outside systems see a new delivery.
+    `again` makes it a replay. That changes the `delivery_key`, so that outside systems see a new delivery,
+    and starts its steps from the beginning.
     """
     rows = db.deliveries.filter(id__in=ids)
     # A delivery that was done has given up its turn, and now comes last among those of its key.
@@ -96,7 +103,7 @@ def reopen(db: Backend, ids: Sequence[int], due_at: datetime, *, again: bool = F
         finished_at=None,
         discard_requested=False,
         on_failure_state=None,
-        **_FRESH_RETRIES,
+        **FRESH_RETRIES,
         **(_REPLAYED if again else {}),
     )
     # A delivery in a sequence waits for its turn again.
