@@ -40,6 +40,7 @@ MODULES = [
     ".models",
     ".operations",
     ".propagators",
+    ".sources",
     ".testing",
 ]
 # Only the app calls these.
