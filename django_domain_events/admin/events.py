@@ -19,6 +19,7 @@ from django_domain_events.admin.base import ERASE, REPLAY, VIEW_DELIVERIES, VIEW
 from django_domain_events.admin.buttons import ALL_MATCHING, Button, one_row, permitted
 from django_domain_events.admin.causes import cause_tree
 from django_domain_events.admin.filters import EVENT_FILTERS
+from django_domain_events.admin.groups import final_counts, membership
 from django_domain_events.admin.links import tenant_filter
 from django_domain_events.admin.lists import TableAdmin
 from django_domain_events.admin.payloads import payload
@@ -77,6 +78,8 @@ class EventAdmin(TableAdmin):
             "deliveries": deliveries,
             "target_counts": target_counts,
             "shows_deliveries": allowed(request, VIEW_DELIVERIES),
+            "membership": membership(row, self.links),
+            "final_counts": final_counts(row, self.links),
             "tree": cause_tree(row),
             "buttons": permitted(request, *self._buttons(row)),
             "subject_url": self.links.events(q=row.subject, **tenant_filter(row.tenant)),

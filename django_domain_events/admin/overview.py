@@ -24,6 +24,7 @@ from django_domain_events.admin.schedules import may_open_schedules, schedule_ro
 from django_domain_events.backends import database
 from django_domain_events.operations.activity import Activity
 from django_domain_events.operations.backfills import BackfillStatus
+from django_domain_events.operations.group_status import read_open_groups
 from django_domain_events.operations.partition_names import declares_partitions
 from django_domain_events.operations.status import read_status
 from django_domain_events.operations.subscriber_status import SubscriberStatus
@@ -81,6 +82,7 @@ class Overview(Page):
             "backfills": [self._backfill(request, one) for one in status.backfills],
             "schedules": schedule_rows(request, links, status.schedules),
             "schedules_url": may_open_schedules(request) and links.page("schedules"),
+            "groups": read_open_groups(database()),
             "failures_url": links.page("failures"),
         }
 

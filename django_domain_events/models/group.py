@@ -1,5 +1,6 @@
 from django.db import models
 
+from django_domain_events.models.delivery import DONE, Status
 from django_domain_events.models.fields import ExactCharField, PayloadField, UTCDateTimeField
 
 
@@ -36,3 +37,7 @@ class OpenGroup(models.Model):
 
     def __str__(self) -> str:
         return f"then {self.name} {self.uuid}"
+
+    def is_held_by(self, status: str) -> bool:
+        """Whether a delivery with this status keeps the group open."""
+        return status not in DONE and not (self.despite_failures and status == Status.FAILED)

@@ -1,5 +1,6 @@
 """The lists' filters. Their choices come from the code and from small tables, never from a DISTINCT."""
 
+from django_domain_events.admin.filters.groups import GroupFilter
 from django_domain_events.admin.filters.names import (
     EventNameFilter,
     OwnNameFilter,
@@ -34,5 +35,6 @@ DELIVERY_FILTERS = (
     BehindFilter,
     PartitionFilter,
     TargetFilter,
+    GroupFilter,
 )
 EVENT_FILTERS = (TenantFilter, OwnNameFilter, OwnTimeFilter, SubjectsFilter)

@@ -14,6 +14,7 @@ from django_domain_events.management.partitions import hold_notes, report_json, 
 from django_domain_events.management.schedules import write_schedules
 from django_domain_events.management.terminal import Terminal
 from django_domain_events.operations.backfills import BackfillStatus
+from django_domain_events.operations.group_status import OpenGroups, read_open_groups
 from django_domain_events.operations.managers import ManagerStatus
 from django_domain_events.operations.partition_status import PartitionReport, partition_report
 from django_domain_events.operations.status import (
@@ -130,6 +131,7 @@ def _write_status(terminal: Terminal, db: Backend, status: SystemStatus) -> None
     for one in status.subscribers:
         write_report(terminal, one.name, _partitions(db, one, status.now), one.partitions, status.now)
     _write_backfills(terminal, status.backfills)
+    _write_groups(terminal, read_open_groups(db))
     _write_managers(terminal, status.managers)
     write_schedules(terminal, status)
 
@@ -184,6 +186,22 @@ def _write_backfills(terminal: Terminal, backfills: list[BackfillStatus]) -> Non
     )
 
 
+def _write_groups(terminal: Terminal, groups: OpenGroups) -> None:
+    if not groups.oldest:
+        return
+    is_cut = groups.total.value > len(groups.oldest)
+    terminal.heading(
+        "Open groups" + (f", the oldest {len(groups.oldest)} of {groups.total}" if is_cut else "")
+    )
+    rows = []
+    for one in groups.oldest:
+        held_by = (
+            one.held_by and f"delivery {one.held_by.id} of {one.held_by.subscriber}, {one.held_by.status}"
+        )
+        rows.append((one.then, one.tenant, one.opened_at, held_by or "not checked yet"))
+    terminal.table(["THEN", "TENANT", "OPENED", "HELD BY"], rows)
+
+
 def _write_managers(terminal: Terminal, managers: list[ManagerStatus]) -> None:
     if not managers:
         return
@@ -208,6 +226,7 @@ def _state_of(manager: ManagerStatus) -> str:
 
 
 def _as_json(db: Backend, status: SystemStatus) -> dict[str, Any]:
+    groups = read_open_groups(db)
     return {
         "healthy": status.healthy,
         "now": status.now,
@@ -215,6 +234,11 @@ def _as_json(db: Backend, status: SystemStatus) -> dict[str, Any]:
         "warnings": list(map(asdict, status.warnings)),
         "subscribers": [_subscriber_json(db, one, status.now) for one in status.subscribers],
         "managers": list(map(_manager_json, status.managers)),
+        "groups": {
+            "open": groups.total.value,
+            "capped": groups.total.capped,
+            "oldest": list(map(asdict, groups.oldest)),
+        },
         "schedules": list(map(asdict, status.schedules)),
         "stored_schedules": {
             **{name: count.value for name, count in status.stored_schedules._asdict().items()},

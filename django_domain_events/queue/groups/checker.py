@@ -16,7 +16,7 @@ from django_domain_events.models import Delivery, Event
 from django_domain_events.models.delivery import DONE, Status
 from django_domain_events.models.group import OpenGroup
 from django_domain_events.queue.groups.closing import close
-from django_domain_events.queue.groups.progress import by_status, ending_statuses, read_pages
+from django_domain_events.queue.groups.progress import by_status, read_pages
 
 _SWEPT_AT_ONCE = 50
 
@@ -91,9 +91,9 @@ class GroupChecker:
 
     def _check(self, group: OpenGroup) -> Iterator[None]:
         """Yields after each page."""
-        ended, counts = ending_statuses(despite_failures=group.despite_failures), Counter[str]()
+        counts: Counter[str] = Counter()
         for top, tallies in read_pages(self._db, group):
-            if holding := [tally.newest for tally in tallies if tally.status not in ended]:
+            if holding := [tally.newest for tally in tallies if group.is_held_by(tally.status)]:
                 # The newest is the likeliest to end last, which saves the most checks.
                 self._note(group, held_by=max(holding), resume_at=top)
                 return

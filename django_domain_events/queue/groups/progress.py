@@ -9,7 +9,7 @@ from django.db.models import BigIntegerField, Case, Count, Max, Q, TextField, Va
 
 from django_domain_events.backends.base import Backend, chunks
 from django_domain_events.declarations.discovery import get_registry
-from django_domain_events.models.delivery import DONE, DeliveryQuerySet, Status
+from django_domain_events.models.delivery import DeliveryQuerySet, Status
 from django_domain_events.models.event import EventQuerySet
 from django_domain_events.models.group import OpenGroup
 from django_domain_events.queue.duplicates import REPLACED_BY, replacement_named_in
@@ -39,11 +39,6 @@ class _Replaced(NamedTuple):
     after_event_id: int = 0
 
 
-def ending_statuses(*, despite_failures: bool) -> tuple[str, ...]:
-    """The statuses in which a delivery no longer holds its group."""
-    return (*DONE, Status.FAILED) if despite_failures else DONE
-
-
 def members_of(db: Backend, group: OpenGroup) -> EventQuerySet:
     return db.events.filter(id__range=(group.first_event_id, group.last_event_id), then_uuid=group.uuid)
 
@@ -58,6 +53,17 @@ def read_pages(db: Backend, group: OpenGroup) -> Iterator[tuple[int, list[Tally]
         with db.read_committed():
             tallies = _count(db, db.deliveries.filter(event_id__in=members.values("id")))
         yield top, tallies
+
+
+def read_all(db: Backend, group: OpenGroup) -> list[Tally]:
+    """One tally for each subscriber and status."""
+    merged: dict[tuple[str, str], Tally] = {}
+    for _, tallies in read_pages(db, group):
+        for subscriber, status, count, newest in tallies:
+            if earlier := merged.get((subscriber, status)):
+                count, newest = count + earlier.deliveries, max(newest, earlier.newest)
+            merged[subscriber, status] = Tally(subscriber, status, count, newest)
+    return sorted(merged.values())
 
 
 def by_status(tallies: Sequence[Tally]) -> Counter[str]:
