@@ -152,6 +152,10 @@ declared_classes: dict[type, EventType] = {}
 
 def event_type_of(class_or_instance: object) -> EventType | None:
     """None for anything but a named event class, or an instance of one."""
+    # An instance of a DomainEvent first, since each publish asks.
+    own: EventType | None = getattr(type(class_or_instance), "__event_type__", None)
+    if own is not None:
+        return own
     cls = class_or_instance if isinstance(class_or_instance, type) else type(class_or_instance)
     return declared_classes.get(cls) or getattr(cls, "__event_type__", None)
 
