@@ -23,6 +23,7 @@ from django_domain_events.operations.reach import reachable_deliveries
 from django_domain_events.templatetags.domain_events_admin import (
     badge,
     next_or_last,
+    progress,
     user_text,
     wrappable,
 )
@@ -50,7 +51,7 @@ class DeliveryAdmin(TableAdmin):
         return reachable_deliveries()
 
     def rows(self, page: QuerySet[Delivery]) -> QuerySet[Delivery]:
-        return page.annotate(
+        return page.defer("checkpoint").annotate(
             event_name=F("event__name"),
             event_subject=F("event__subject"),
             event_tenant=F("event__tenant"),
@@ -85,6 +86,8 @@ class DeliveryAdmin(TableAdmin):
             url = self.links.deliveries(**target_filters(delivery.target, delivery.event_tenant))
             line = '<a class="de-sub de-tenant" href="{}">{} {}</a>'
             cell += format_html(line, url, _("Target:"), user_text(as_short_label(delivery.target)))
+        if shown := progress(delivery):
+            cell += format_html('<span class="de-sub">{}</span>', shown)
         if delivery.shown_error:
             cell += format_html(
                 '<span class="de-error de-{}">{}</span>', delivery.status, delivery.shown_error

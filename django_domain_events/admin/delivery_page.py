@@ -52,6 +52,7 @@ def delivery_page(request: HttpRequest, links: Links, delivery: Delivery) -> dic
         "event": event,
         "payload": payload(event) if may_see_event else None,
         "steps": sorted([*_attempt_steps(attempts), *steps_of(delivery, actions)], key=itemgetter("at")),
+        "checkpoint": delivery._checkpoint_text if delivery.status != Status.SUCCEEDED else "",
         "outcome": _outcome(delivery),
         "reason": delivery.last_error if has_own_reason else "",
         "next_try": delivery._due_time if delivery.status in WAITING else None,
@@ -84,6 +85,8 @@ def _attempt_steps(attempts: list[FailedAttempt]) -> Iterator[dict[str, Any]]:
 
 
 def _outcome(delivery: Delivery) -> str:
+    if delivery.status == Status.PENDING and delivery.steps:
+        return gettext("Next step")
     if delivery.status in WAITING:
         return gettext("Next try") if delivery.attempts else gettext("First try")
     if delivery.status == Status.FAILED:

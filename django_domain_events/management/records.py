@@ -38,6 +38,8 @@ def delivery_record(delivery: Delivery) -> dict[str, Any]:
         "finished_at": delivery.finished_at,
         "last_error": delivery.redacted_error,
         "on_failure": None if delivery._on_failure is None else delivery._on_failure.name.lower(),
+        "steps": delivery.steps,
+        "progress": delivery.progress,
         "event_id": event.uuid,
         "event_name": event.name,
         "subject": event.subject,

@@ -1,3 +1,4 @@
+import json
 from datetime import datetime
 from typing import Self
 
@@ -13,6 +14,7 @@ from django_domain_events.models.fields import (
     UniqueIndex,
     UTCDateTimeField,
 )
+from django_domain_events.redaction import redact
 
 
 class Status(models.TextChoices):
@@ -246,6 +248,17 @@ class Delivery(models.Model):
     def _due_time(self) -> datetime | None:
         """When it is due, also while it waits in a partition. None if it is finished or held back."""
         return None if self.finished_at else self.due_at or self.ready_at
+
+    @property
+    def _checkpoint_text(self) -> str:
+        """As JSON, without the values under sensitive names. Show it as an error is, since it may quote others."""
+        return json.dumps(redact(json.loads(self.checkpoint)), ensure_ascii=False) if self.checkpoint else ""
+
+    @property
+    def _percent_done(self) -> int | None:
+        """What its latest step has reported, rounded down. None once it has succeeded."""
+        is_known = self.progress is not None and self.status != Status.SUCCEEDED
+        return int(round((self.progress or 0) * 100, 6)) if is_known else None
 
     @property
     def _on_failure(self) -> OnFailure | None:

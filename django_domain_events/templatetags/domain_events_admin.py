@@ -105,6 +105,18 @@ def badge(delivery: Delivery) -> str:
 
 
 @register.filter
+def progress(delivery: Delivery) -> str:
+    """How far a delivery's steps have got, unless it has succeeded."""
+    if (percent := delivery._percent_done) is not None:
+        bar = '<span class="de-progress"><progress max="100" value="{0}" aria-label="{1}"></progress> {0}%</span>'
+        return format_html(bar, percent, gettext("Progress"))
+    if not delivery.steps or delivery.status == Status.SUCCEEDED:
+        return ""
+    steps = ngettext("%s step done", "%s steps done", delivery.steps) % number(delivery.steps)
+    return format_html('<span class="de-progress">{}</span>', steps)
+
+
+@register.filter
 def status_badge(status: str) -> str:
     return format_html('<span class="de-badge de-{}">{}</span>', status, Status(status).label)
 

@@ -1,8 +1,8 @@
-"""What operators see of `on_failure`, and what they can do about it."""
+"""What operators see of `on_failure` and of steps, and what they can do about it."""
 
 import pytest
 
-from django_domain_events import operations, publish, subscribe
+from django_domain_events import Continue, operations, publish, subscribe
 from django_domain_events.models import Delivery, Event
 from django_domain_events.testing import drain
 from tests.admin.helpers import APP, CHANGE, VIEW, act, follow_link, listed, staff, words
@@ -57,3 +57,22 @@ def test_the_admin_lists_them_apart_and_reopens_none_whose_event_was_published(i
     question = words(act(client, "delivery", "reopen", [ids["published"], ids["dropped"]]))
     assert "Reopen 1 discarded delivery?" in question
     assert "1 skipped: on_failure has published its event" in question
+
+
+def test_operators_see_the_progress_but_no_secret_of_the_checkpoint(scratch):
+    checkpoint = {"page": "<b>two</b>", "password": "hunter2-planted", "url": "/next?sk-planted-in-data"}
+    subscribe("job", name="work")(lambda data: Continue(checkpoint, progress=0.419, after="1 hour"))
+    publish("job", {"api_key": "sk-planted-in-data"})
+    drain()
+    id = Delivery.objects.get().id
+    page = words(staff(*VIEW).get(f"{APP}/delivery/{id}/change/"))
+
+    for shown in (page, run(f"show {id}")):
+        assert "41%" in shown
+        assert "<b>two</b>" in shown
+        assert "planted" not in shown
+    assert "Next step" in page
+    assert "41%" in words(staff(*VIEW).get(f"{APP}/delivery/"))
+    assert "two" not in words(staff("view_delivery").get(f"{APP}/delivery/{id}/change/"))
+    assert [(row["steps"], row["progress"]) for row in run_json("list")] == [(1, 0.419)]
+    assert "1 recent step" in run("status")

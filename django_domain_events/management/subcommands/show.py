@@ -64,6 +64,8 @@ def _delivery(db: Backend, id: int) -> dict[str, Any]:
         raise CommandError(f"There is no delivery with the id {id}. It may have been purged.")
     return {
         **delivery_record(delivery),
+        "percent_done": delivery._percent_done,
+        "checkpoint": delivery.event._redactor.redact(delivery._checkpoint_text) or None,
         "event": event_record(delivery.event),
         "failed_attempts": attempt_records(delivery),
     }
@@ -106,6 +108,9 @@ def _write_delivery(terminal: Terminal, record: dict[str, Any]) -> None:
             "Status": record["status"],
             "On failure": record["on_failure"],
             "Attempts": record["attempts"],
+            "Steps done": record["steps"] or None,
+            "Progress": None if record["percent_done"] is None else f"{record['percent_done']}%",
+            "Checkpoint": record["checkpoint"],
             "Next try": "after an earlier delivery of its key or sequence"
             if is_held_back
             else record["due_at"],

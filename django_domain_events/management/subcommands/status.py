@@ -151,6 +151,7 @@ def _subscriber_row(one: SubscriberStatus, status: SystemStatus) -> list[object]
         "catching up": one.catching_up,
         f"{one.postponed} postponed": one.postponed,
         f"{one.discarded_on_failure} discarded by on_failure": one.discarded_on_failure,
+        f"{one.recent.continued:,} recent step{'s' * (one.recent.continued != 1)}": one.recent.continued,
         "at its limit": one.limited,
         "quarantined": one.quarantined,
         "no manager": one.unserved and status.live_managers,
