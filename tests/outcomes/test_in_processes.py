@@ -2,9 +2,10 @@
 
 import pytest
 
-from django_domain_events import RetryPolicy, publish
+from django_domain_events import Continue, RetryPolicy, publish
 from django_domain_events.models import Delivery, Event
 from tests.support import scripted
+from tests.testapp.models import Note
 
 
 def report(data, error):
@@ -42,13 +43,34 @@ def check_failures(**others):
     assert failed.failed_attempts.last().error.startswith("on_failure raised HandlerTimeout")
 
 
+def export(data, context):
+    step = context.checkpoint or 0
+    Note.objects.create(text=f"{data['n']} {step}")
+    if step == data.get("crash_at"):
+        scripted._crash_once("step")
+    return Continue(step + 1) if step < 7 else None
+
+
+def publish_export(project, **options):
+    project.subscribe("export", "export", handler=export, atomic=True, ordered_by="key", **options)
+    publish("export", {"key": 1, "n": "first", "crash_at": 3})
+    publish("export", {"key": 1, "n": "second"})
+
+
+def check_export():
+    written = Note.objects.order_by("id").values_list("text", flat=True)
+    assert list(written) == [f"{n} {step}" for n in ("first", "second") for step in range(8)]
+
+
 @pytest.mark.faults
-def test_hangs_and_crashes_publish_one_failure_event_each(project):
+def test_hangs_and_crashes_publish_one_failure_event_each_and_repeat_no_atomic_step(project):
+    publish_export(project)
     publish_failures(project)
     publish("job", {"n": "crash", "do": "crash"})
 
     manager = project.manager()
 
-    project.wait_for(discarded=4, failed=1, timeout=90)
+    project.wait_for(succeeded=2, discarded=4, failed=1, timeout=90)
     check_failures(crash="WorkerCrashed")
+    check_export()
     assert manager.stop() == 0
