@@ -1,8 +1,6 @@
 """One call of `publish` or `publish_group`: checks its options, plans the rows, and writes them."""
 
 import math
-import os
-import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from datetime import datetime, timedelta
@@ -27,6 +25,7 @@ from django_domain_events.publishing import migrating
 from django_domain_events.publishing.commit import Committed, on_commit
 from django_domain_events.publishing.correlation import read_correlation_id
 from django_domain_events.publishing.hooks import around_publish
+from django_domain_events.publishing.uuids import time_ordered_uuids
 from django_domain_events.queue import erasure, transitions
 from django_domain_events.queue.plan import GroupPlanner
 from django_domain_events.queue.unrouted import Unrouted, record_unrouted
@@ -94,7 +93,9 @@ class Publication:
     def publish_many(self, group: Sequence[OutgoingEvent], *, pace: bool) -> list[Event]:
         return around_publish(group, lambda: self._store(group, self.plan(group, pace=pace))) if group else []
 
-    def plan(self, group: Sequence[OutgoingEvent], *, pace: bool) -> list[NewEvent]:
+    def plan(
+        self, group: Sequence[OutgoingEvent], *, pace: bool, uuids: Iterator[UUID] | None = None
+    ) -> list[NewEvent]:
         """Check the group against the options, and decide its rows. Writes nothing."""
         name, declared, cause = group[0].name, group[0].event_type, self._cause
         # A schedule has no publisher whose context could travel.
@@ -109,9 +110,10 @@ class Publication:
         wait = 0.0 if isinstance(self._after, datetime | None) else self._after
         self._planner = GroupPlanner(name, moment or clocks.now() + timedelta(seconds=wait), pace=pace)
         retention = self._stored_retention(declared.retention if declared else None)
+        uuids = uuids or time_ordered_uuids(min(len(group), _CHUNK_EVENTS))
         planned = [
             NewEvent(
-                uuid=(uuid := _time_ordered_uuid()),
+                uuid=(uuid := next(uuids)),
                 name=name,
                 version=outgoing.version,
                 data=msgspec.Raw(outgoing.json),
@@ -136,12 +138,15 @@ class Publication:
                 new.deliveries = self._planner.plan(new, outgoing)
         return planned
 
-    def plan_for_batch(self, outgoing: OutgoingEvent) -> NewEvent:
+    def plan_for_batch(self, outgoing: OutgoingEvent, uuids: Iterator[UUID] | None) -> NewEvent:
         """Plan an event that `store_batch` will write. The hooks surround only this, for each event alone."""
         planned: list[NewEvent] = []
 
         def plan() -> list[Event]:
-            planned[:] = self.plan([outgoing], pace=False)
+            planned[:] = self.plan([outgoing], pace=False, uuids=uuids)
+            if not get_settings().handler_middleware:
+                # Only a hook would read the row, and making one takes a tenth of a tick's time.
+                return []
             event = self._row(outgoing, planned[0], None)
             event.created = True
             return [event]
@@ -278,9 +283,3 @@ def insert_chunks(planned: list[NewEvent]) -> Iterator[list[NewEvent]]:
             start, size = index, 0
         size += len(new.data) + len(new.metadata)
     yield planned[start:]
-
-
-def _time_ordered_uuid() -> UUID:
-    """A version 7 UUID, whose inserts stay at the end of their index. Python has its own from 3.14."""
-    bits = time.time_ns() // 1_000_000 << 80 | int.from_bytes(os.urandom(10))
-    return UUID(int=bits & ~(0xF << 76 | 0x3 << 62) | 0x7 << 76 | 0x2 << 62)

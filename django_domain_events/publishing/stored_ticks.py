@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
 from typing import NamedTuple
+from uuid import UUID
 
 from django.db import Error as DatabaseFault
 from django.db import transaction
@@ -23,12 +24,13 @@ from django_domain_events.failures import chain_of, describe_error
 from django_domain_events.models.schedules import StoredSchedule
 from django_domain_events.publishing.batch import PlannedEvent, store_batch
 from django_domain_events.publishing.ticks import plan_ticks
+from django_domain_events.publishing.uuids import time_ordered_uuids
 from django_domain_events.text import as_label
 
 logger = logging.getLogger("django_domain_events")
 
 # A batch ends at the first of these limits. The time bounds how long edits and other tenants wait for it.
-_BATCH_SCHEDULES, _BATCH_EVENTS, _BATCH_BYTES, _BATCH_SECONDS = 500, 1000, 8 * 1024 * 1024, 0.25
+_BATCH_SCHEDULES, _BATCH_EVENTS, _BATCH_BYTES, _BATCH_SECONDS = 500, 1000, 8 * 1024 * 1024, 1
 # Payloads may be large, so a batch reads only this many at a time.
 _READ_AT_ONCE = 100
 # A tenant that has had this share of a batch is left out for the rest of the round.
@@ -118,14 +120,14 @@ class StoredTicks:
         done: list[StoredSchedule] = []
         planned: list[PlannedEvent] = []
         new_errors: list[tuple[StoredSchedule, Exception]] = []
-        size, until = 0, time.monotonic() + _BATCH_SECONDS
+        size, until, uuids = 0, time.monotonic() + _BATCH_SECONDS, time_ordered_uuids(len(ids))
         # The project's code may run a query that fails. The savepoint keeps that from ending the batch's
         # transaction, and so from stopping the other schedules.
         with transaction.atomic(self._db.alias):
             for row in self._read(ids):
                 done.append(row)
                 try:
-                    ticks = self._advance(row, now)
+                    ticks = self._advance(row, now, uuids)
                 except Exception as error:
                     if _record_failure(row, error, int(now.timestamp())):
                         new_errors.append((row, error))
@@ -145,7 +147,7 @@ class StoredTicks:
             rows = stored_schedules(self._db).in_bulk(chunk)
             yield from (rows[id] for id in chunk)
 
-    def _advance(self, row: StoredSchedule, now: datetime) -> list[PlannedEvent]:
+    def _advance(self, row: StoredSchedule, now: datetime, uuids: Iterator[UUID]) -> list[PlannedEvent]:
         """Plan the schedule's due ticks, and move its progress past them."""
         covered = max(row.covered_until, int(now.timestamp()))
         if (row.name, row.tenant) in self._declared:
@@ -157,7 +159,7 @@ class StoredTicks:
         try:
             schedule = as_schedule(row)
             ticks = schedule.due_ticks(datetime.fromtimestamp(row.covered_until, UTC), now)
-            planned = plan_ticks(self._db, schedule, ticks)
+            planned = plan_ticks(self._db, schedule, ticks, uuids)
         finally:
             self.running.remove(row)
         row.due_at, row.covered_until = next_tick(row, covered), covered

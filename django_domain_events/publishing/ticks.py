@@ -1,7 +1,8 @@
 """Publishes a schedule's ticks. The database lets one publisher win each tick, so there is no leader."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
+from uuid import UUID
 
 from django_domain_events.backends import database
 from django_domain_events.backends.base import Backend
@@ -54,13 +55,15 @@ def timing_of(schedule: Schedule) -> str:
     return f"{schedule.cron} {schedule.timezone}"
 
 
-def plan_ticks(db: Backend, schedule: Schedule, ticks: Sequence[datetime]) -> list[PlannedEvent]:
+def plan_ticks(
+    db: Backend, schedule: Schedule, ticks: Sequence[datetime], uuids: Iterator[UUID] | None = None
+) -> list[PlannedEvent]:
     """Runs the project's code, such as `when`, and writes nothing. Raises InvalidEvent."""
     planned = []
     for tick in ticks:
         publication = Publication(db.alias, tenant=schedule.tenant, scheduled_for=tick)
         outgoing = prepare(schedule.event, schedule.data)
-        planned.append(PlannedEvent(publication, outgoing, publication.plan_for_batch(outgoing)))
+        planned.append(PlannedEvent(publication, outgoing, publication.plan_for_batch(outgoing, uuids)))
     return planned
 
 
