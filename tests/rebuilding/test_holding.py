@@ -79,7 +79,7 @@ def test_an_operators_pause_outlasts_the_rebuild(filled, when):
 
 
 def test_an_interrupted_rebuild_leaves_the_subscriber_paused_until_it_is_run_again(filled, admin_client):
-    with pytest.raises(CommandError, match="view stays paused. Run the rebuild again"):
+    with pytest.raises(CommandError, match=r"view stays paused\. Run the rebuild again"):
         run("rebuild view --noinput", reset=interrupt)
     assert state() == (True, "interrupted")
     assert "rebuild interrupted" in run("status")
