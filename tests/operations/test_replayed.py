@@ -1,6 +1,7 @@
 from django_domain_events import operations, publish, subscribe
 from django_domain_events.models import Delivery, Event
 from django_domain_events.testing import consume_event, drain
+from tests.support import internals
 
 
 def test_a_handler_can_tell_a_replay_from_a_live_event(project):
@@ -18,6 +19,20 @@ def test_a_handler_can_tell_a_replay_from_a_live_event(project):
     drain()
 
     assert sorted(seen) == [(1, True), (1, True), (2, False), (2, True)]
+
+
+def test_an_async_handler_in_a_remote_worker_can_tell_too(project):
+    seen = []
+    publish("job", {})
+
+    @subscribe("job", name="view")
+    async def view(data, context):
+        seen.append(context.replayed)
+
+    operations.replay(Event.objects.all(), view)
+    internals.run_remotely(internals.claim("view", remote=True))
+
+    assert seen == [True]
 
 
 def test_a_retry_is_no_replay(project):

@@ -9,7 +9,7 @@ from django.utils import timezone
 from django_domain_events import DomainEventsError, event_tenant, operations, publish, subscribe
 from django_domain_events.models import Delivery
 from django_domain_events.models.bookkeeping import SubscriberState
-from django_domain_events.operations.rebuilding import Rebuild
+from django_domain_events.operations.rebuilding.steps import Rebuild
 from django_domain_events.testing import drain, override_subscribers
 from tests.management.domain_events import run, run_json
 from tests.support import internals

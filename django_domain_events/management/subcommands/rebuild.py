@@ -8,8 +8,8 @@ from django_domain_events.management.bulk import EVENT_NOUNS, Action, write_repo
 from django_domain_events.management.flags import Options, add_change_flags, read_database
 from django_domain_events.management.terminal import INTERRUPTED, Terminal
 from django_domain_events.operations.pausing import would_switch
-from django_domain_events.operations.rebuilding import Rebuild
 from django_domain_events.operations.rebuilding.history import kept_events
+from django_domain_events.operations.rebuilding.steps import Rebuild
 from django_domain_events.operations.reports import Report
 from django_domain_events.operations.selection import subscriber_in_code
 

@@ -8,7 +8,7 @@ import secrets
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from datetime import datetime, timedelta
 
 from django.db import Error as DatabaseFault
@@ -19,6 +19,7 @@ from django_domain_events.exceptions import DomainEventsError
 from django_domain_events.models.bookkeeping import SubscriberState
 from django_domain_events.operations.pausing import set_paused
 from django_domain_events.queue.locks import lock_subscriber
+from django_domain_events.timezones import as_utc
 
 logger = logging.getLogger("django_domain_events")
 
@@ -41,10 +42,8 @@ class RebuildLease:
                 yield
             self._finish()
         except BaseException as error:
-            error.add_note(f"{self._names[0]} stays paused. Run the rebuild again to finish it.")
-            # If the database is the trouble, the lease ends by itself.
-            with suppress(DatabaseFault), self._db.writing():
-                self._own.update(rebuild_token=None, rebuild_until=None)
+            if self._give_back():
+                error.add_note(f"{self._names[0]} stays paused. Run the rebuild again to finish it.")
             raise
 
     def renew(self) -> None:
@@ -74,8 +73,8 @@ class RebuildLease:
             now = lock_subscriber(self._db, self._names).now
             states = list(self._states.all())
             for state in states:
-                if state.rebuild_state(now) == "running":
-                    return state.rebuild_until
+                if state.rebuild_until and (end := as_utc(state.rebuild_until)) > now:
+                    return end
             # A pause that an interrupted rebuild has left is not an operator's.
             stays_paused = any(state.paused and state.resumes_after_rebuild is not True for state in states)
             self._states.update(
@@ -93,6 +92,15 @@ class RebuildLease:
             self._own.update(rebuild_token=None, rebuild_until=None, resumes_after_rebuild=None)
             if resumes:
                 set_paused(self._db, self._names, None, False)
+
+    def _give_back(self) -> bool:
+        """False if this rebuild no longer had the lease."""
+        try:
+            with self._db.writing():
+                return bool(self._own.update(rebuild_token=None, rebuild_until=None))
+        except DatabaseFault:
+            # The lease ends by itself.
+            return True
 
     @contextmanager
     def _heartbeat(self) -> Iterator[None]:

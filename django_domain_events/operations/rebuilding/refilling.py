@@ -23,6 +23,7 @@ from django_domain_events.operations.replaying import BATCH_SIZE, Replay
 from django_domain_events.operations.reports import Report, Skip
 from django_domain_events.operations.selection import batches
 from django_domain_events.queue import plan, transitions
+from django_domain_events.queue.backfill.exclusions import cancelled_among, never_offered
 from django_domain_events.queue.policy import policy_for
 from django_domain_events.timezones import as_utc
 
@@ -86,14 +87,16 @@ class _Refill:
         found = set(own.filter(CANCELLED).values_list("event_id", flat=True).distinct())
         handled = own.filter(event_id__in=found, status=Status.SUCCEEDED)._of_targets()
         found -= set(handled.values_list("event_id", flat=True).distinct())
-        # Nothing says whether a cancel was meant for a subscriber that did not exist yet. Assume so if it
-        # stopped all the deliveries of an event that was published with `after`.
-        timed = self._db.deliveries.filter(event_id__in=ids, event__available_at__gt=F("event__published_at"))
-        stopped, spared = (
-            set(rows.values_list("event_id", flat=True).distinct())
-            for rows in (timed.filter(CANCELLED), timed.exclude(CANCELLED))
-        )
-        return found | (stopped - spared)
+        return found | self._cancelled_without_delivery(ids)
+
+    def _cancelled_without_delivery(self, ids: Collection[int]) -> set[int]:
+        """Such a cancel may have been meant for other subscribers, so it counts only with `after`."""
+        timed = self._db.events.filter(id__in=ids, available_at__gt=F("published_at"))
+        if not (unseen := set(timed.values_list("id", flat=True))):
+            return set()
+        unseen -= set(self._own.filter(event_id__in=unseen).values_list("event_id", flat=True).distinct())
+        unmarked = never_offered(self._db, self._policy.subscriber).filter(id__in=unseen)
+        return unseen.difference(unmarked.values_list("id", flat=True)) | cancelled_among(self._db, unseen)
 
     def _due_at(self, event_id: int, available_at: datetime, now: datetime) -> datetime:
         due_at = available_at + timedelta(seconds=plan.delay_seconds(self._policy, available_at))
