@@ -29,7 +29,6 @@ RETRYABLE = Q(status__in=(Status.FAILED, Status.RETRYING, Status.DISCARDED))
 FAILURE_PUBLISHED = Q(status=Status.DISCARDED, on_failure_state=OnFailure.PUBLISHED)
 _NOT_DONE_STATUSES = [status for status in Status if status not in DONE]
 NOT_DONE = Q(status__in=_NOT_DONE_STATUSES)
-CANCELLED = Q(status=Status.DISCARDED, last_error=CANCEL_REASON)
 
 
 def discardable(now: datetime) -> Q:

@@ -28,6 +28,7 @@ _ENDED = Index("finished_at", "status")
 
 #: What `cancel` stores as a delivery's `last_error`.
 CANCEL_REASON = "Cancelled."
+CANCELLED = Q(status=Status.DISCARDED, last_error=CANCEL_REASON)
 DISCARDED_ON_FAILURE = Q(
     status=Status.DISCARDED, on_failure_state__in=(OnFailure.DISCARDED, OnFailure.PUBLISHED)
 )

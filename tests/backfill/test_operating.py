@@ -7,7 +7,7 @@ from django.test.utils import CaptureQueriesContext
 from django_domain_events import event_tenant, operations
 from django_domain_events.models import Event
 from django_domain_events.testing import drain
-from tests.admin.helpers import APP, add_manager, press, words
+from tests.admin.helpers import APP, add_manager, open_question, press, told, words
 from tests.backfill.helpers import days_pass, follower, job
 from tests.contracts import releases
 from tests.management.domain_events import run, run_json
@@ -64,7 +64,8 @@ def test_a_removed_backfill_is_reported_and_keeps_its_events_until_it_is_release
         assert "Released 1 event name" in run("release view --noinput")
     else:
         question = press(admin_client, admin_client.get(OVERVIEW), "Release")
-        assert "The backfill of view is released." in words(press(admin_client, question, "Yes, release"))
+        answer = press(admin_client, open_question(admin_client, question), "Yes, release")
+        assert told(answer) == ["The backfill of view is released."]
 
     assert operations.purge() == 1
     assert Event.objects.get().name == "other"

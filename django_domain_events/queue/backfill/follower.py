@@ -35,7 +35,7 @@ class Follower:
         self._policy = policy_for(subscriber)
         self._pacing = Pacing(db, self._policy, enabled=paced)
         self._publishers = OpenPublishers(db)
-        self._stage: set[tuple[object, ...]] = set()
+        self._stage: object = None
         self._tail_id = self._final_id = 0
         # The ids that are left of a search for late commits, as (after, until).
         self._search: tuple[int, int] | None = None
