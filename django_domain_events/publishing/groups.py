@@ -26,7 +26,8 @@ class PublicationWithThen(Publication):
             raise InvalidEvent(f"despite_failures must be True or False, not {despite_failures!r}.")
         self._despite_failures = despite_failures
         super().__init__(using, **options)
-        if not scope.suppressed.get() and migrating.tables_are_outdated(self._db):
+        self._is_outdated = not scope.suppressed.get() and migrating.tables_are_outdated(self._db)
+        if self._is_outdated:
             migrating.require_groups(self._db)
             self._first_format = False
 
@@ -64,9 +65,9 @@ class PublicationWithThen(Publication):
             # Empty for a duplicate.
             if members := super()._store(group, planned):
                 opened = self._open(members)
-                if not any(new.deliveries for new in planned) and (
-                    event := close(self._db, opened, Counter())
-                ):
+                # Closing needs today's tables. Without those, a manager does it later.
+                is_done = not (self._is_outdated or any(new.deliveries for new in planned))
+                if is_done and (event := close(self._db, opened, Counter())):
                     announce(self._db, event)
         return members
 

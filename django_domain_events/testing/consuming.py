@@ -1,6 +1,7 @@
 """Hands one event to one subscriber, through the database and the manager's own code."""
 
 import reprlib
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from datetime import timedelta
@@ -24,6 +25,7 @@ from django_domain_events.publishing.publication import Publication
 from django_domain_events.queue import plan, transitions
 from django_domain_events.queue.claims import Claim
 from django_domain_events.queue.envelopes import as_published, envelope_of
+from django_domain_events.queue.groups.closing import store_counts
 from django_domain_events.queue.policy import policy_for
 from django_domain_events.runners.inline import InlineRunner, run_here
 from django_domain_events.scope import suppress_events
@@ -42,6 +44,7 @@ class _Options(TypedDict, total=False):
     target: str | int | UUID | Model
     correlation_id: str | int | UUID | None
     replayed: bool
+    group_counts: Mapping[str, int]
     using: str | None
 
 
@@ -51,8 +54,8 @@ def consume_event(
     """Run one subscriber on one event now, whatever its delay and limits. Raises what the handler raises.
 
     Returns "succeeded", "postponed" or "discarded". Fails if the subscriber would not get the event.
-    With `targets`, it runs the handler for each of them, or only for `target`. `replayed` is what the handler
-    reads as `context.replayed`.
+    With `targets`, it runs the handler for each of them, or only for `target`. `replayed` and
+    `group_counts` are what the handler reads from its context.
     """
     delivery = _TemporaryDelivery(subscriber, event, data, **options)
     with delivery.stored():
@@ -126,6 +129,7 @@ class _TemporaryDelivery:
         if self._target and not self._policy.has_targets:
             raise TypeError(f"{self.subscriber.name} has no `targets`, so leave out target=.")
         self._replayed = options.pop("replayed", False)
+        self._group_counts = options.pop("group_counts") if "group_counts" in options else None
         with suppress_events():
             others: Mapping[str, Any] = options
             publication = Publication(self._db.alias, tenant=self.tenant, **others)
@@ -165,6 +169,8 @@ class _TemporaryDelivery:
         self._new.deliveries = []
         [event] = transitions.insert_events(db, [self._new])
         try:
+            if self._group_counts is not None:
+                store_counts(db, event.id, Counter(self._group_counts))
             wait = timedelta(seconds=plan.delay_seconds(self._policy, now, of_target=True))
             rows = [(event.id, self._plan(each), event.available_at + wait) for each in self._routings]
             transitions.insert_deliveries(db, rows, now)

@@ -16,7 +16,13 @@ from django_domain_events import (
     suppress_events,
 )
 from django_domain_events.models import Delivery, Event
-from django_domain_events.testing import assert_published, capture_events, drain, override_subscribers
+from django_domain_events.testing import (
+    assert_published,
+    capture_events,
+    consume_event,
+    drain,
+    override_subscribers,
+)
 from tests.groups.helpers import DONE, counts, failed, then_events, work
 
 
@@ -282,3 +288,26 @@ def test_metadata_that_an_erase_took_from_the_members_does_not_come_back(finishe
     run(advance="2 hours")
 
     assert finished[0].metadata == {}
+
+
+def test_a_handler_can_be_tested_with_counts_of_the_tests_choosing(finished):
+    consume_event("report", *DONE, group_counts={"failed": 2})
+
+    assert finished[0].group_counts == counts(failed=2)
+
+
+@pytest.mark.django_db(databases=["default", "other"])
+def test_it_is_published_in_the_database_of_its_group(finished):
+    publish_group("row", ["ok"], then=DONE, using="other")
+    run(using="other")
+
+    assert (then_events().count(), then_events().using("other").count(), len(finished)) == (0, 1, 1)
+
+
+def test_a_failure_that_on_failure_discards_does_not_hold_it(finished):
+    subscribe("charge", name="a", on_failure="discard")(work)
+    subscribe("charge", name="b", on_failure=lambda data, error: ("declined", {}))(work)
+    publish("charge", "give up", then=DONE)
+    run()
+
+    assert finished[0].group_counts == counts(discarded=2)

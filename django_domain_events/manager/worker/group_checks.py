@@ -11,7 +11,7 @@ from django_domain_events.publishing.commit import announce
 from django_domain_events.queue.groups.checker import GroupChecker
 
 # A large group's deliveries end all the time. After this pause, one statement answers for all of them.
-_PAUSE_SECONDS = 0.05
+_PAUSE_SECONDS = 0.1
 
 
 class GroupChecks:

@@ -49,9 +49,11 @@ def read_pages(db: Backend, group: OpenGroup) -> Iterator[tuple[int, list[Tally]
     start = tops.index(group.resume_at) if group.resume_at in tops else 0
     for top in tops[start:] + tops[:start]:
         ids = (max(top - _PAGE_IDS + 1, group.first_event_id), top)
-        members = db.events.filter(id__range=ids, then_uuid=group.uuid)
+        # Leaving out the others keeps to two range scans. For a join with the members, PostgreSQL would read
+        # the whole table of deliveries for each page.
+        others = db.events.filter(id__range=ids).exclude(then_uuid=group.uuid).values("id")
         with db.read_committed():
-            tallies = _count(db, db.deliveries.filter(event_id__in=members.values("id")))
+            tallies = _count(db, db.deliveries.filter(event__id__range=ids).exclude(event_id__in=others))
         yield top, tallies
 
 
