@@ -80,7 +80,8 @@ def _attempt_steps(attempts: list[FailedAttempt]) -> Iterator[dict[str, Any]]:
     previous = 0
     for attempt in attempts:
         left_out, is_last = max(attempt.number - previous - 1, 0), attempt is attempts[-1]
-        yield {"at": attempt.failed_at, "attempt": attempt, "left_out": left_out, "is_last": is_last}
+        step = {"at": attempt.failed_at, "attempt": attempt, "left_out": left_out, "is_last": is_last}
+        yield step | {"is_of_function": attempt.error.startswith(FailedAttempt.OF_FUNCTION)}
         previous = attempt.number
 
 

@@ -228,7 +228,7 @@ class Attempt:
         if delivery.discard_requested:
             return Result(delivery, Outcome.DISCARDED, False)
         if delivery.crashes > MOST_CRASHES:
-            culprit = "on_failure" if delivery.awaits_on_failure else "The handler"
+            culprit = "The function" if delivery.awaits_on_failure else "The handler"
             crash = f"{culprit} took its process down {MOST_CRASHES} times while running alone."
             return self._failed_unattempted(delivery, WorkerCrashed(crash))
         if delivery.target and not self.claim.policy.has_targets:
@@ -243,9 +243,7 @@ class Attempt:
     def _awaiting_function(self, delivery: ClaimedDelivery) -> Result:
         if callable(self.subscriber.on_failure):
             return Result(delivery, Outcome.FAILED, False, on_failure=OnFailure.DUE)
-        return self._failed_unattempted(
-            delivery, GiveUp("The on_failure function was removed before it ran.")
-        )
+        return self._failed_unattempted(delivery, GiveUp("The function was removed before it ran."))
 
     def _failed_unattempted(self, delivery: ClaimedDelivery, error: Exception) -> Result:
         failed = Result(delivery, Outcome.FAILED, False, error=error, failure=describe_error(error, []))

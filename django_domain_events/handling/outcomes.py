@@ -13,7 +13,7 @@ from django_domain_events.declarations.subscribers.steps import Continue
 from django_domain_events.exceptions import Discard, EventChainTooDeep, GiveUp, HandlerTimeout
 from django_domain_events.failures import Failure, Stack, describe_error, message_of
 from django_domain_events.handling.excuses import Trouble, use_excuse
-from django_domain_events.models.delivery import OnFailure
+from django_domain_events.models.delivery import FailedAttempt, OnFailure
 from django_domain_events.queue.claims import Claim
 from django_domain_events.queue.plan import Routing
 from django_domain_events.queue.transitions import FinalFailure
@@ -108,7 +108,8 @@ def with_on_failure(claim: Claim, result: Result) -> Result:
     option = claim.subscriber.on_failure
     if result.outcome is not Outcome.FAILED:
         return result
-    if result.delivery.awaits_on_failure:
+    if result.delivery.awaits_on_failure and (failure := result.failure):
+        result.failure = failure._replace(summary=FailedAttempt.OF_FUNCTION + failure.summary)
         result.on_failure = OnFailure.DECLINED
     elif option == "discard":
         result.outcome, result.on_failure = Outcome.DISCARDED, OnFailure.DISCARDED
@@ -143,7 +144,6 @@ def _outcome_for_failure_function(
     if waited_for_lock(error) or lost_a_conflict(error):
         return Result(delivery, Outcome.RELEASED, False, wait=_CONFLICT_RETRY_SECONDS)
     failure = describe_error(error, stack)
-    failure = failure._replace(summary=f"on_failure raised {failure.summary}")
     return Result(delivery, Outcome.FAILED, False, seconds, error=error, failure=failure)
 
 

@@ -281,6 +281,8 @@ class FailedAttempt(models.Model):
     """The error of one attempt. A delivery keeps its first few and its latest."""
 
     KEEP_FIRST, KEEP_LATEST = 5, 20
+    #: The `error` starts so if it is the `on_failure` function's, and not the handler's.
+    OF_FUNCTION = "on_failure raised "
 
     delivery = models.ForeignKey(Delivery, models.CASCADE, related_name="failed_attempts")
     number = models.PositiveIntegerField(_("attempt"))

@@ -88,7 +88,9 @@ def failure_groups(
     ids = [group["sample_id"] for group in groups]
     if max_event_bytes is not None:
         ids = ids[: db.count_within(ids, max_event_bytes)]
-    attempts = FailedAttempt.objects.using(db.alias).order_by()
+    attempts = (
+        FailedAttempt.objects.using(db.alias).exclude(error__startswith=FailedAttempt.OF_FUNCTION).order_by()
+    )
     latest = attempts.filter(delivery_id__in=ids).values_list("delivery_id").annotate(latest=Max("id"))
     tracebacks = dict(
         attempts.filter(id__in=[id for _, id in latest]).values_list("delivery_id", "traceback")

@@ -47,5 +47,6 @@ def keep_attempts(db: Backend, new: Sequence[NewAttempt], now: datetime) -> None
 
 def latest_error() -> Coalesce:
     """In a query of deliveries, the error of each one's latest failed attempt, or an empty text."""
-    errors = FailedAttempt.objects.filter(delivery_id=OuterRef("id")).order_by("-id").values("error")
+    of_handlers = FailedAttempt.objects.exclude(error__startswith=FailedAttempt.OF_FUNCTION)
+    errors = of_handlers.filter(delivery_id=OuterRef("id")).order_by("-id").values("error")
     return Coalesce(Subquery(errors[:1]), Value(""), output_field=TextField())

@@ -51,6 +51,8 @@ class Claim:
     has_partitions: bool = False
     #: A gate has counted its calls as started, so they must follow closely.
     counts_starts: bool = False
+    #: Set by the completer: one of its deliveries is due again, for its next step.
+    has_continued: bool = False
     #: Set by a dispatcher that needs the runner to time each call.
     call_times: CallTimes | None = None
     #: By delivery: for how much of its age a breaker was open. `max_age` leaves that out.

@@ -35,6 +35,7 @@ def test_the_commands_list_them_apart(ids):
 
     assert found == {"published": "published", "dropped": "discarded"}
     assert "Discarded by on_failure: 2." in run("failures")
+    assert "ZeroDivisionError" not in run("failures --tracebacks")
     assert run("status").count("1 discarded by on_failure") == 2
     assert "on_failure raised ZeroDivisionError" in run(f"show {ids['declined']}")
     assert "on_failure=discard" in run("catalog")

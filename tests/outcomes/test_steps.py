@@ -12,6 +12,7 @@ from django_domain_events import (
     RetryPolicy,
     operations,
     publish,
+    publish_group,
     subscribe,
 )
 from django_domain_events.models import Delivery, Event
@@ -231,6 +232,23 @@ def test_a_step_closes_a_breaker(scratch, atomic):
 
     assert run_one_step() == "continued"
     assert SubscriberState.objects.get().breaker_open_until is None
+
+
+def test_a_groups_event_waits_for_the_last_step_and_counts_what_on_failure_discards(scratch):
+    subscribe(
+        "job",
+        name="work",
+        atomic=True,
+        retry=RetryPolicy(max_attempts=1),
+        on_failure=lambda data, error: ("job.failed", {}),
+    )(count)
+    subscribe("done", name="tell")(lambda data, context: seen.append((notes(), context.group_counts)))
+    seen = []
+    publish_group("job", [{"steps": 3}, {}], then=("done", {}))
+
+    drain(raise_errors=False)
+
+    assert seen == [("0 1 2", {"succeeded": 1, "discarded": 1, "failed": 0})]
 
 
 def test_eager_mode_runs_every_step(project, settings):

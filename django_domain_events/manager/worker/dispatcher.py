@@ -159,12 +159,13 @@ class Dispatcher:
             slot = self._freed.popleft()
             self._loads[slot.claim.subscriber].free(slot, now)
         while self._acknowledged:
-            policy = self._acknowledged.popleft().policy
+            claim = self._acknowledged.popleft()
+            policy = claim.policy
             self._budget.update(policy.subscriber)
             self._loads[policy.subscriber].end_back_off()
             self._active_until = now + _ACTIVE_SECONDS
-            if policy.completion_unblocks:
-                # This may have unblocked a delivery. Poll soon, or a busy worker would wait up to 0.5 s.
+            if policy.completion_unblocks or claim.has_continued:
+                # This may have made a delivery due. Poll soon, or a busy worker would wait up to 0.5 s.
                 self._busy_poll_interval = min(self._busy_poll_interval, self._poll_took * 2)
 
     def _read_notifications(self, now: float) -> None:
