@@ -112,5 +112,6 @@ else:
 DEFAULT_FROM_EMAIL = "shop@example.com"
 STAFF_EMAIL = "staff@example.com"
 
+PAYMENT_DEADLINE = "10 minutes"
 PARTNER_URL = env.str("PARTNER_URL", default="http://127.0.0.1:8001")
 STRIPE_WEBHOOK_SECRET = env.str("STRIPE_WEBHOOK_SECRET", default="whsec_insecure-example-shop")

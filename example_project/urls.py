@@ -3,7 +3,7 @@ from django.contrib import admin
 from django.urls import path
 
 from django_domain_events.contrib.webhooks import inbound
-from example_project.analytics.views import back_office
+from example_project.analytics.views import back_office, download_export, request_export
 from example_project.catalogue.views import product_list
 from example_project.orders.views import checkout_page, order_page
 from example_project.payments.stand_in import payment_page
@@ -21,5 +21,7 @@ urlpatterns = [
         name="stripe-webhook",
     ),
     path("back-office/", back_office, name="back-office"),
+    path("back-office/exports/", request_export, name="request-export"),
+    path("back-office/exports/orders-<int:pk>.csv", download_export, name="export"),
     path("admin/", admin.site.urls),
 ]

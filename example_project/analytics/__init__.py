@@ -1,1 +1,1 @@
-"""An activity log and daily sales figures, built from the other apps' events."""
+"""An activity log, daily figures and exports of the orders."""

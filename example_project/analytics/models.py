@@ -19,3 +19,19 @@ class DailySales(models.Model):
 
     def __str__(self):
         return f"Sales of {self.day}"
+
+
+class Export(models.Model):
+    requested_at = models.DateTimeField(auto_now_add=True)
+    is_finished = models.BooleanField(default=False)
+
+    def __str__(self):
+        return f"Export {self.pk}"
+
+
+class ExportPart(models.Model):
+    export = models.ForeignKey(Export, models.CASCADE, related_name="parts")
+    text = models.TextField()
+
+    def __str__(self):
+        return f"Part of {self.export}"

@@ -18,3 +18,7 @@ class ProductEdited(
 class PriceChanged(ProductChanged, name="catalogue.price_changed", subject="catalogue.product:{product_id}"):
     old_price: Decimal
     new_price: Decimal
+
+
+class PricesImported(DomainEvent, name="catalogue.prices_imported"):
+    changed: int

@@ -1,1 +1,1 @@
-"""Stock, which each order reduces."""
+"""Stock, which an order reserves, and gives back if it is cancelled."""

@@ -5,3 +5,7 @@ class StockRanLow(DomainEvent, name="inventory.stock_ran_low", subject="catalogu
     product_id: int
     name: str
     left: int
+
+
+class StockReserved(DomainEvent, name="inventory.stock_reserved", subject="orders.order:{order_id}"):
+    order_id: int

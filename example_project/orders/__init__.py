@@ -1,1 +1,1 @@
-"""Checkout, payment and the events about an order."""
+"""Checkout, and the saga that takes an order from there to its shipment."""

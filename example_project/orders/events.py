@@ -23,3 +23,13 @@ class OrderStatusChanged(DomainEvent, name="orders.status_changed", subject="ord
     order_id: int
     email: str
     status: str
+
+
+class PaymentOverdue(DomainEvent, name="orders.payment_overdue", subject="orders.order:{order_id}"):
+    order_id: int
+
+
+class RefundDue(DomainEvent, name="orders.refund_due", subject="orders.order:{order_id}"):
+    order_id: int
+    email: str
+    payment_id: str

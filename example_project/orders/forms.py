@@ -26,7 +26,7 @@ class BasketForm(forms.Form):
 class CheckoutForm(forms.Form):
     # A double click sends the same token twice, and a token makes only one order.
     token = forms.UUIDField(initial=uuid.uuid4, required=False, widget=forms.HiddenInput)
-    email = forms.EmailField(max_length=254)
+    email = forms.EmailField(max_length=254, help_text="The payment provider declines declined@example.com.")
     address = forms.CharField(
         max_length=200, help_text="The shipping partner refuses Atlantis: try it to see a failure."
     )

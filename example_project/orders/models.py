@@ -7,14 +7,19 @@ from django.urls import reverse
 class Order(models.Model):
     class Status(models.TextChoices):
         PLACED = "placed"
+        RESERVED = "reserved"
         PAID = "paid"
         SHIPPED = "shipped"
+        CANCELLED = "cancelled"
 
     token = models.UUIDField(default=uuid.uuid4, unique=True, editable=False)
     email = models.EmailField()
     address = models.CharField(max_length=200)
     total = models.DecimalField(max_digits=12, decimal_places=2)
     status = models.CharField(max_length=10, choices=Status, default=Status.PLACED)
+    paid_with = models.CharField(
+        max_length=100, blank=True, help_text="A gift card, or the provider's payment."
+    )
     placed_at = models.DateTimeField(auto_now_add=True)
 
     def __str__(self):

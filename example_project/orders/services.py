@@ -1,15 +1,13 @@
-"""What can happen to an order. Nothing here knows of stock, mail, shipping or analytics."""
+"""The checkout. Nothing here knows of stock, mail, shipping or analytics."""
 
 import uuid
 
 from django.db import transaction
 from django.db.models import F
 
-from django_domain_events import operations, publish
-from django_domain_events.models import Event
-from example_project.orders.events import Item, OrderPlaced, OrderStatusChanged
+from django_domain_events import publish
+from example_project.orders.events import Item, OrderPlaced
 from example_project.orders.models import GiftCard, Order
-from example_project.orders.subscribers import remind_to_pay
 
 
 class PaymentDeclined(Exception):
@@ -32,24 +30,8 @@ def checkout(*, email, address, quantities, gift_card="", token=None):
         return order
     _place(order, quantities)
     if gift_card:
-        _charge(gift_card, order.total)
-        mark_paid(order)
+        _charge(gift_card, order)
     return order
-
-
-@transaction.atomic
-def mark_paid(order):
-    """Return False, and change nothing, if the order was paid already."""
-    changed = _change_status(order, Order.Status.PLACED, Order.Status.PAID)
-    if changed:
-        operations.cancel(Event.objects.about(order), subscriber=remind_to_pay)
-    return changed
-
-
-@transaction.atomic
-def mark_shipped(order):
-    """Return False, and change nothing, unless the order is paid and not yet shipped."""
-    return _change_status(order, Order.Status.PAID, Order.Status.SHIPPED)
 
 
 def _place(order, quantities):
@@ -64,15 +46,9 @@ def _place(order, quantities):
     )
 
 
-def _charge(code, amount):
-    if not GiftCard.objects.filter(code=code, balance__gte=amount).update(balance=F("balance") - amount):
-        raise PaymentDeclined(f"This gift card is unknown, or does not cover €{amount}.")
-
-
-def _change_status(order, old, new):
-    # A conditional update, so that a double click publishes once.
-    if not Order.objects.filter(pk=order.pk, status=old).update(status=new):
-        return False
-    order.status = new
-    publish(OrderStatusChanged(order_id=order.pk, email=order.email, status=new.value))
-    return True
+def _charge(code, order):
+    cards = GiftCard.objects.filter(code=code, balance__gte=order.total)
+    if not cards.update(balance=F("balance") - order.total):
+        raise PaymentDeclined(f"This gift card is unknown, or does not cover €{order.total}.")
+    order.paid_with = "gift card"
+    order.save()

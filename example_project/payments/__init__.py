@@ -1,1 +1,1 @@
-"""Hears of payments by webhook, from a provider that signs as Stripe does."""
+"""Charges and refunds, with a provider that answers by webhook and signs as Stripe does."""

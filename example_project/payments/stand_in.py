@@ -12,12 +12,26 @@ from django_domain_events.contrib.webhooks.testing import stripe_request
 from example_project.orders.models import Order
 
 
+class CardDeclined(Exception):
+    """Trying again will not help."""
+
+
+def charge(order, *, idempotency_key):
+    """Start a payment. Once the customer has confirmed it on the payment page, a webhook says so."""
+    if order.email.casefold().startswith("declined@"):
+        raise CardDeclined("The card was declined.")
+
+
+def refund(payment_id, *, idempotency_key):
+    """A real provider gives the money back here, once for each key."""
+
+
 @require_POST
 def payment_page(request, token):
     """A real shop sends its customer to the provider's page instead."""
     order = get_object_or_404(Order, token=token)
     send_webhook(order, shop_port=request.get_port())
-    messages.success(request, "Thank you. The provider has told the shop by webhook. Reload to see it paid.")
+    messages.success(request, "Thank you. The provider has told the shop by webhook. Reload to follow it.")
     return redirect(order)
 
 
@@ -33,10 +47,11 @@ def send_webhook(order, *, shop_port):
 
 
 def payment_event(order):
+    number = f"{order.pk}_{order.placed_at:%Y%m%d%H%M%S}"
     payment = {
+        "id": f"pi_{number}",
         "amount_received": int(order.total * 100),
         "currency": "eur",
         "metadata": {"order_id": str(order.pk)},
     }
-    event_id = f"evt_{order.pk}_{order.placed_at:%Y%m%d%H%M%S}"
-    return {"id": event_id, "type": "payment_intent.succeeded", "data": {"object": payment}}
+    return {"id": f"evt_{number}", "type": "payment_intent.succeeded", "data": {"object": payment}}

@@ -11,7 +11,7 @@ from example_project.orders.models import Order
 def forget_customer(email):
     """Remove all that names this customer. Returns the numbers of orders, mails and events."""
     # An event holds its own copy of the email, and may outlive its order. So look in the data, not for the
-    # orders' subjects. Erasing also cancels waiting deliveries, such as the payment reminder.
+    # orders' subjects. Erasing also cancels waiting deliveries, such as a mail that is being retried.
     events = operations.erase(Event.objects.filter(data__email__iexact=email))
     _, orders = Order.objects.filter(email__iexact=email).delete()
     # The staff's alert about a large order starts with the customer's email.

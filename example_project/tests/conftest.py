@@ -2,8 +2,10 @@ from decimal import Decimal
 
 import pytest
 
+from django_domain_events.testing import drain
 from example_project.catalogue.models import Product
 from example_project.inventory.models import Stock
+from example_project.orders.models import GiftCard
 from example_project.orders.services import checkout
 
 
@@ -16,7 +18,22 @@ def mug(db):
 
 @pytest.fixture
 def order_mugs(mug):
-    def order_mugs(quantity=1, address="12 Mill Lane"):
-        return checkout(email="ada@example.com", address=address, quantities={mug: quantity})
+    GiftCard.objects.create(code="BIRTHDAY", balance=1000)
+
+    def order_mugs(quantity=1, email="ada@example.com", address="12 Mill Lane", gift_card=""):
+        return checkout(email=email, address=address, quantities={mug: quantity}, gift_card=gift_card)
 
     return order_mugs
+
+
+@pytest.fixture
+def paid_order(order_mugs):
+    """Take an order as far as "paid", and run no other subscriber."""
+
+    def paid_order(**options):
+        order = order_mugs(gift_card="BIRTHDAY", **options)
+        drain(subscriber="inventory.reserve_stock")
+        drain(subscriber="orders.advance_order")
+        return order
+
+    return paid_order

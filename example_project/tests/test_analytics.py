@@ -2,9 +2,11 @@ from decimal import Decimal
 
 from django.utils.timezone import localdate
 
+from django_domain_events import operations
+from django_domain_events.models import Event
 from django_domain_events.testing import assert_subscribes, drain
-from example_project.analytics.models import Activity, DailySales
-from example_project.analytics.subscribers import count_sales, log_activity, send_sales_report
+from example_project.analytics.models import Activity, DailySales, Export
+from example_project.analytics.subscribers import count_sales, export_orders, log_activity, send_sales_report
 from example_project.inventory.events import StockRanLow
 
 
@@ -24,7 +26,7 @@ def test_the_nightly_report_covers_the_day_before(db, mailoutbox):
     drain(subscriber=send_sales_report, advance="2 days")
 
     reports = {mail.subject: mail.body for mail in mailoutbox}
-    assert reports[f"Sales of {today}"] == "Orders: 3. Revenue: €75.00."
+    assert reports[f"Sales of {today}"] == "Orders placed: 3. Value: €75.00."
 
 
 def test_a_repeated_delivery_is_logged_once(db):
@@ -39,3 +41,20 @@ def test_activity_names_the_request_that_caused_it(client, mug):
     drain(subscriber=log_activity)
 
     assert Activity.objects.get(name="orders.order_placed").request_id
+
+
+def test_an_export_takes_steps_and_has_each_order_once_even_after_a_replay(admin_client, order_mugs):
+    orders = [order_mugs() for _ in range(3)]
+    admin_client.post("/back-office/exports/")
+    order_mugs()
+    link = f"/back-office/exports/orders-{Export.objects.get().pk}.csv"
+
+    for _ in range(2):
+        assert drain(subscriber=export_orders) == {"continued": 1}
+        assert admin_client.get(link).status_code == 404
+        assert drain(subscriber=export_orders, advance="1 minute") == {"continued": 1, "succeeded": 1}
+        assert admin_client.get(link).getvalue().decode().split() == [
+            "order,status,total",
+            *(f"{order.pk},placed,12.50" for order in orders),
+        ]
+        operations.replay(Event.objects.all(), export_orders, again=True)

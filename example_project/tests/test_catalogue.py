@@ -1,11 +1,14 @@
 from decimal import Decimal
+from unittest import mock
 
 import pytest
 from django.core.management import CommandError, call_command
 
+from django_domain_events import GiveUp
 from django_domain_events.models import Delivery
 from django_domain_events.testing import assert_not_published, assert_published, drain
 from example_project.catalogue.events import PriceChanged
+from example_project.search.models import SearchEntry
 from example_project.search.subscribers import reindex_product
 
 
@@ -26,6 +29,23 @@ def test_a_new_price_reaches_the_search_page(client, mug, import_prices):
     drain(advance="2 seconds")
 
     assert "€9.90" in client.get("/search/?q=MUG").text
+
+
+def test_staff_hear_of_an_import_once_search_has_the_new_prices(mug, import_prices, mailoutbox):
+    import_prices("sku,price\nmug,9.90\n")
+    drain()
+    assert mailoutbox == []
+
+    drain(advance="2 seconds")
+    assert [mail.body for mail in mailoutbox] == ["Prices changed: 1. Failed deliveries: 0."]
+
+
+def test_a_failed_delivery_does_not_hold_back_that_mail(mug, import_prices, mailoutbox):
+    import_prices("sku,price\nmug,9.90\n")
+    with mock.patch.object(SearchEntry, "save", side_effect=GiveUp("The index is full.")):
+        drain(advance="2 seconds", raise_errors=False)
+
+    assert [mail.body for mail in mailoutbox] == ["Prices changed: 1. Failed deliveries: 1."]
 
 
 def test_an_unchanged_price_is_no_event(mug, import_prices):

@@ -4,13 +4,11 @@ import json
 
 from django_domain_events.testing import drain
 from example_project.integrations.stand_in import running_accountant
-from example_project.orders.services import mark_paid
 
 
-def test_an_endpoint_hears_of_an_order_but_not_of_its_customer(order_mugs):
+def test_an_endpoint_hears_of_an_order_but_not_of_its_customer(paid_order):
     with running_accountant() as received:
-        order = order_mugs()
-        mark_paid(order)
+        order = paid_order()
         drain(subscriber="webhooks.send")
 
     assert {body["type"]: body["data"] for body in map(json.loads, received)} == {

@@ -53,14 +53,15 @@ def read_value(stream, label):
 
 def test_the_demo_can_be_run_twice():
     for _ in range(2):
-        demo = subprocess.run([*MANAGE, "demo"], capture_output=True, text=True, timeout=60)
+        demo = subprocess.run([*MANAGE, "demo"], capture_output=True, text=True, timeout=90)
 
         assert demo.returncode == 0, demo.stdout + demo.stderr
         assert "Rolled back: 0 events stored" in demo.stdout
-        first_round, after_retry, outage, payment = re.split(
-            "retry what failed|partner goes down|webhook comes in", demo.stdout
+        first_round, after_retry, outage, payment, too_late = re.split(
+            "retry what failed|partner goes down|webhook comes in|misses its deadline", demo.stdout
         )
-        assert len(re.findall(r"inventory\.reduce_stock +succeeded", first_round)) == 2
+        assert len(re.findall(r"inventory\.reserve_stock +succeeded", first_round)) == 3
+        assert re.search(r"(?s)CardDeclined.*inventory\.release_stock +succeeded", first_round)
         assert re.search(r"shipping\.book_shipment +succeeded on attempt 2", first_round)
         assert re.search(r"shipping\.book_shipment +failed", first_round)
         assert re.search(r"shipping\.book_shipment +succeeded", after_retry)
@@ -68,6 +69,7 @@ def test_the_demo_can_be_run_twice():
         assert len(re.findall(r"shipping\.book_shipment +succeeded", outage)) == 6
         assert "Payment events stored: 1." in payment
         assert payment.count('"status":"paid"') == 1
+        assert re.search(r"(?s)release_stock +succeeded.*payments\.refund +succeeded", too_late)
         assert "make serve" in demo.stdout.splitlines()[-1]
 
 
@@ -79,11 +81,11 @@ def test_serve_delivers_a_checkout_and_its_payment_and_stops_on_ctrl_c():
             browser = Browser()
 
             browser.submit(f"{shop}checkout/?quantity-mug=1", email="ada@example.com", address="12 Mill Lane")
-            browser.reload_until("Tracking number")
+            browser.reload_until("Pay now")
             browser.reload_until("to one endpoint")
 
             browser.submit(browser.url)
-            browser.reload_until("Order 1 is paid")
+            browser.reload_until("Tracking number")
 
             browser.submit(f"{shop}back-office/", username="admin", password=password)
             browser.reload_until("Thank you for order 1")

@@ -6,13 +6,13 @@ from unittest import mock
 import pytest
 from django.utils import timezone
 
+from django_domain_events import publish
 from django_domain_events.testing import assert_ignores, consume_event, drain
 from example_project.inventory.events import StockRanLow
 from example_project.notifications.subscribers import customers
 from example_project.notifications.subscribers.customers import send_confirmation, send_status_update
 from example_project.notifications.subscribers.staff import alert_large_order, ask_to_restock
-from example_project.orders.events import OrderPlaced
-from example_project.orders.services import mark_paid, mark_shipped
+from example_project.orders.events import OrderPlaced, OrderStatusChanged
 
 pytestmark = pytest.mark.django_db
 
@@ -42,13 +42,12 @@ def test_staff_are_asked_to_restock(mailoutbox):
     assert [mail.subject for mail in mailoutbox] == ["Restock: Mug"]
 
 
-def test_shipped_does_not_overtake_paid_when_a_mail_fails(order_mugs, mailoutbox):
-    order = order_mugs()
-    mark_paid(order)
+def test_shipped_does_not_overtake_paid_when_a_mail_fails(paid_order, mailoutbox):
+    order = paid_order()
     with mock.patch.object(customers, "send_mail", side_effect=ConnectionError):
         drain(subscriber=send_status_update, raise_errors=False)
 
-    mark_shipped(order)
+    publish(OrderStatusChanged(order_id=order.pk, email=order.email, status="shipped"))
     drain(subscriber=send_status_update)
     assert mailoutbox == []
 

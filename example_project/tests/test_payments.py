@@ -4,7 +4,7 @@ from django.conf import settings
 
 from django_domain_events.contrib.webhooks.testing import stripe_request
 from django_domain_events.testing import assert_not_published, assert_published, drain
-from example_project.orders.events import OrderStatusChanged
+from example_project.payments.events import PaymentReceived
 from example_project.payments.stand_in import payment_event
 from example_project.payments.subscribers import record_payment
 
@@ -13,12 +13,12 @@ def post(client, event, secret=settings.STRIPE_WEBHOOK_SECRET):
     return client.post("/hooks/stripe/", **stripe_request(event, secret=secret)).status_code
 
 
-def test_a_webhook_pays_the_order_once(client, order_mugs):
+def test_a_webhook_reports_its_payment_once(client, order_mugs):
     event = payment_event(order_mugs())
 
     assert [post(client, event), post(client, event)] == [200, 200]
 
-    with assert_published(OrderStatusChanged, status="paid"):
+    with assert_published(PaymentReceived, payment_id=event["data"]["object"]["id"]):
         assert drain(subscriber=record_payment) == {"succeeded": 1}
 
 
@@ -34,5 +34,5 @@ def test_too_small_a_payment_waits_for_a_person(client, order_mugs):
     event["data"]["object"]["amount_received"] -= 1
     post(client, event)
 
-    with assert_not_published(OrderStatusChanged):
+    with assert_not_published(PaymentReceived):
         assert drain(subscriber=record_payment, raise_errors=False) == {"failed": 1}

@@ -5,7 +5,7 @@ from django.core.management import call_command
 
 from django_domain_events.testing import drain
 from example_project.orders.models import Order
-from example_project.orders.services import checkout, mark_paid
+from example_project.orders.services import checkout
 from example_project.shipping.stand_in import running_partner
 
 
@@ -28,14 +28,14 @@ def command(*arguments):
 
 @pytest.mark.django_db(transaction=True)
 def test_no_table_names_a_forgotten_customer_and_others_keep_their_orders(mug, order_mugs):
-    mark_paid(order_mugs(quantity=50))
+    order_mugs(quantity=50, gift_card="BIRTHDAY")
     order_mugs()
     checkout(email="grace@example.com", address="1 Navy Yard", quantities={mug: 1})
     drain(raise_errors=False)
     Order.objects.filter(email="ada@example.com").last().delete()
 
     assert command("forget_customer", "Ada@example.com") == (
-        "Orders deleted: 1. Mails deleted: 4. Events erased: 3.\n"
+        "Orders deleted: 1. Mails deleted: 5. Events erased: 4.\n"
     )
 
     drain(advance="2 days", raise_errors=False)

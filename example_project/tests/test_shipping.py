@@ -16,8 +16,8 @@ def partner(settings):
     outage.clear()
 
 
-def test_a_failed_call_is_retried(order_mugs):
-    order = order_mugs()
+def test_a_failed_call_is_retried(paid_order):
+    order = paid_order()
     with pytest.raises(PartnerUnavailable):
         drain(subscriber=book_shipment)
 
@@ -26,10 +26,10 @@ def test_a_failed_call_is_retried(order_mugs):
     assert Shipment.objects.get().order == order
 
 
-def test_an_outage_opens_the_breaker_and_the_orders_wait(order_mugs):
+def test_an_outage_opens_the_breaker_and_the_orders_wait(paid_order):
     outage.set()
     for _ in range(5):
-        order_mugs()
+        paid_order()
     assert drain(subscriber=book_shipment, raise_errors=False) == {"retrying": 3}
 
     outage.clear()
@@ -38,8 +38,8 @@ def test_an_outage_opens_the_breaker_and_the_orders_wait(order_mugs):
     assert Shipment.objects.count() == 5
 
 
-def test_a_refused_address_waits_for_a_person(order_mugs):
-    order = order_mugs(address="1 Coral Way, Atlantis")
+def test_a_refused_address_waits_for_a_person(paid_order):
+    order = paid_order(address="1 Coral Way, Atlantis")
     with pytest.raises(AddressRefused):
         drain(subscriber=book_shipment)
 

@@ -12,7 +12,8 @@ from example_project.catalogue.models import Product
 from example_project.inventory.models import Stock
 from example_project.launcher.manager_process import running_manager
 from example_project.launcher.sample_data import load_sample_data
-from example_project.orders.services import checkout, mark_paid, mark_shipped
+from example_project.orders.models import GiftCard
+from example_project.orders.services import checkout
 
 
 @contextmanager
@@ -21,6 +22,7 @@ def busy_shop(minutes):
     call_command("migrate", verbosity=0)
     load_sample_data()
     Stock.objects.exclude(product__sku="espresso").update(quantity=50_000)
+    GiftCard.objects.create(code="BUSY", balance=999_999)
     rng = random.Random(7)
     with running_manager():
         _take_orders(rng, minutes * 50, bad_mailboxes=0)
@@ -36,13 +38,13 @@ def _take_orders(rng, seconds, *, bad_mailboxes):
     while time.monotonic() < until:
         name = rng.choice(["grace", "linus", "edsger", "barbara", "alan", "radia"])
         host = "mail.example" if rng.random() < bad_mailboxes else "example.com"
-        order = checkout(
+        checkout(
             email=f"{name}{rng.randrange(1000)}@{host}",
             address="1 Coral Way, Atlantis" if rng.random() < 0.02 else "12 Canal Street, Leeds",
             quantities={rng.choice(products): rng.randint(1, 3)},
+            # The other orders are never paid, so their deadlines cancel them.
+            gift_card="BUSY" if rng.random() < 0.8 else "",
         )
-        if rng.random() < 0.8:
-            mark_paid(order)
         # Customers come in waves.
         time.sleep(rng.uniform(1, 2) * (1.5 + math.sin(time.monotonic() / 200)))
 
@@ -50,7 +52,6 @@ def _take_orders(rng, seconds, *, bad_mailboxes):
 def _order_with_stuck_mail():
     quantities = {Product.objects.get(sku="espresso"): 1, Product.objects.exclude(sku="espresso")[0]: 2}
     with event_metadata(request_id="9f2c41d07be3", session_token="not-for-your-eyes"):
-        order = checkout(email="ada@example.com", address="3 Mill Lane, York", quantities=quantities)
-    mark_paid(order)
-    mark_shipped(order)
-    return order
+        return checkout(
+            email="ada@example.com", address="3 Mill Lane, York", quantities=quantities, gift_card="BUSY"
+        )

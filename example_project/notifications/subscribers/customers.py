@@ -3,7 +3,7 @@
 from django.core.mail import send_mail
 
 from django_domain_events import subscribe
-from example_project.orders.events import OrderPlaced, OrderStatusChanged
+from example_project.orders.events import OrderPlaced, OrderStatusChanged, RefundDue
 
 
 @subscribe(OrderPlaced, timeout="30 seconds")
@@ -17,3 +17,9 @@ def send_status_update(event: OrderStatusChanged) -> None:
     send_mail(
         f"Order {event.order_id} is {event.status}", "Thank you for shopping with us.", None, [event.email]
     )
+
+
+@subscribe(RefundDue, timeout="30 seconds")
+def announce_refund(event: RefundDue) -> None:
+    body = "The order was cancelled, or paid already."
+    send_mail(f"We are refunding your payment for order {event.order_id}", body, None, [event.email])

@@ -5,7 +5,7 @@ from django.core.management import BaseCommand, CommandError
 from django.db import transaction
 
 from django_domain_events import publish_group
-from example_project.catalogue.events import PriceChanged
+from example_project.catalogue.events import PriceChanged, PricesImported
 from example_project.catalogue.models import Product
 
 
@@ -28,7 +28,8 @@ class Command(BaseCommand):
 
         Product.objects.bulk_update(changed, ["price"], batch_size=500)
         # A few statements for the whole file, and paced, so that a big import floods no subscriber.
-        publish_group(events)
+        # PricesImported follows when every subscriber is done with every price, or has failed for good.
+        publish_group(events, then=PricesImported(changed=len(events)), despite_failures=True)
         self.stdout.write(f"Prices changed: {len(events)}")
 
 

@@ -4,6 +4,7 @@ import uuid
 from datetime import timedelta
 from io import StringIO
 
+from django.conf import settings
 from django.core.management import BaseCommand, CommandError, call_command
 from django.db import connection
 from django.db.models import Q
@@ -13,11 +14,12 @@ from django_domain_events import event_metadata, operations
 from django_domain_events.models import Delivery, Event
 from example_project.catalogue.models import Product
 from example_project.integrations.stand_in import running_accountant
+from example_project.inventory.models import Stock
 from example_project.launcher.manager_process import running_manager
 from example_project.launcher.sample_data import load_sample_data
 from example_project.launcher.web_server import running_shop
-from example_project.orders.models import Order
-from example_project.orders.services import PaymentDeclined, checkout, mark_paid, mark_shipped
+from example_project.orders.models import GiftCard, Order
+from example_project.orders.services import PaymentDeclined, checkout
 from example_project.payments.stand_in import send_webhook
 from example_project.shipping.stand_in import outage
 
@@ -37,17 +39,19 @@ class Command(BaseCommand):
         self.heading(f"1. Migrate {connection.display_name}: {connection.settings_dict['NAME']}")
         call_command("migrate", verbosity=0)
         load_sample_data()
+        GiftCard.objects.update_or_create(code="DEMO", defaults={"balance": 1000})
 
         self.heading("2. Place orders. No manager runs yet, so their events wait in the database")
         with event_metadata(demo=run):
-            undeliverable = self.place_orders()
+            undeliverable, punctual, late = self.place_orders()
 
         self.heading("3. Start `manage.py run_event_manager`. The shipping partner is flaky on purpose")
         try:
             with running_manager() as manager:
                 self.wait_until_finished(manager, self.deliveries)
-                self.heading("4. What became of each delivery")
-                self.show(self.deliveries)
+                self.heading("4. What became of the first three orders: shipped, cancelled, and stuck")
+                unpaid = Event.objects.about(punctual) | Event.objects.about(late)
+                self.show(self.deliveries.exclude(event__in=unpaid), "event__subject")
 
                 self.heading(f"5. Correct the address of order {undeliverable.pk}, and retry what failed")
                 self.correct_and_retry(undeliverable, manager)
@@ -56,8 +60,12 @@ class Command(BaseCommand):
                 with event_metadata(demo=run):
                     self.sit_out_an_outage(manager)
 
-                self.heading(f"7. Order {undeliverable.pk} is paid: a webhook comes in, and one goes out")
-                self.pay_by_webhook(undeliverable, manager)
+                with running_shop() as port:
+                    self.heading(f"7. {punctual} is paid: a webhook comes in, and two go out")
+                    self.pay_by_webhook(punctual, manager, port)
+
+                    self.heading(f"8. {late} misses its deadline, and is paid too late")
+                    self.pay_too_late(late, manager, port)
         except KeyboardInterrupt:
             raise CommandError("Interrupted.", returncode=130) from None
 
@@ -66,11 +74,7 @@ class Command(BaseCommand):
         self.heading("Next: `make serve` runs the shop and its admin, where you can browse these events.")
 
     def place_orders(self):
-        order = self.place("ada@example.com", "12 Mill Lane, Leeds", beans=2, mug=1)
-        mark_paid(order)
-        mark_shipped(order)
-        self.say(f"{order} is marked as paid, which cancels its payment reminder, and as shipped.")
-
+        self.place("ada@example.com", "12 Mill Lane, Leeds", gift_card="DEMO", beans=2, mug=1)
         stored = self.events.count()
         try:
             self.place("bob@example.com", "3 Quay Street, Cork", gift_card="NO-SUCH-CARD", grinder=1)
@@ -79,7 +83,12 @@ class Command(BaseCommand):
                 "bob@example.com's gift card is declined after OrderPlaced was published. "
                 f"Rolled back: {self.events.count() - stored} events stored."
             )
-        return self.place("cleo@example.com", "1 Coral Way, Atlantis", espresso=1)
+        self.place("declined@example.com", "5 Bank Street, Bath", kettle=1)
+        return (
+            self.place("cleo@example.com", "1 Coral Way, Atlantis", gift_card="DEMO", espresso=1),
+            self.place("eve@example.com", "2 Abbey Road, York", mug=2),
+            self.place("finn@example.com", "9 Long Lane, Derby", grinder=1),
+        )
 
     def place(self, email, address, gift_card="", **skus):
         quantities = {Product.objects.get(sku=sku): quantity for sku, quantity in skus.items()}
@@ -98,13 +107,14 @@ class Command(BaseCommand):
     def sit_out_an_outage(self, manager):
         def place_three():
             for _ in range(3):
-                self.place("dan@example.com", "8 Canal Street, Leeds", filters=1)
+                self.place("dan@example.com", "8 Canal Street, Leeds", gift_card="DEMO", filters=1)
 
         bookings = self.deliveries.filter(event__published_at__gte=timezone.now(), subscriber=BOOKING)
         outage.set()
         place_three()
         self.wait_until(is_breaker_open, manager, bookings)
         place_three()
+        self.wait_until(lambda: bookings.count() == 6, manager, self.deliveries)
         untried = bookings.filter(attempts=0).count()
         self.say(f"The breaker of {BOOKING} is open. {untried} orders wait without calling the partner.")
 
@@ -113,11 +123,9 @@ class Command(BaseCommand):
         self.wait_until_finished(manager, self.deliveries)
         self.show(bookings)
 
-    def pay_by_webhook(self, order, manager):
-        # Metadata does not cross the provider's request, so these events are found by their time.
-        events = Event.objects.filter(published_at__gte=timezone.now())
-        deliveries = Delivery.objects.filter(event__in=events)
-        with running_shop() as port, running_accountant() as received:
+    def pay_by_webhook(self, order, manager, port):
+        events, deliveries = from_now_on()
+        with running_accountant() as received:
             self.say("The payment provider sends its signed webhook twice, as a real one may.")
             for _ in range(2):
                 send_webhook(order, shop_port=port)
@@ -129,9 +137,24 @@ class Command(BaseCommand):
         if not received:
             raise CommandError("The accountant got no webhook.")
 
+    def pay_too_late(self, order, manager, port):
+        _, deliveries = from_now_on()
+        stock = Stock.objects.get(product__sku="grinder")
+        self.say(
+            f"The deadline is {settings.PAYMENT_DEADLINE}, so the demo makes it due now. {stock} in stock."
+        )
+        deadline = self.deliveries.filter(event__in=Event.objects.about(order), status="pending")
+        operations.retry(deadline)
+        self.wait_until_finished(manager, Delivery.objects.filter(event__in=Event.objects.about(order)))
+        send_webhook(order, shop_port=port)
+        self.wait_until_finished(manager, deliveries)
+        self.show(deliveries)
+        stock.refresh_from_db()
+        self.say(f"The order is cancelled, and its payment is refunded. {stock} in stock.")
+
     def wait_until_finished(self, manager, deliveries):
-        """Wait for all of them but tomorrow's payment reminders."""
-        soon = timezone.now() + timedelta(hours=1)
+        """Wait for all of them but the payment deadlines."""
+        soon = timezone.now() + timedelta(minutes=2)
         busy = deliveries.filter(status__in=["pending", "running", "retrying"]).filter(
             Q(due_at__lt=soon) | Q(due_at=None)
         )
@@ -147,16 +170,18 @@ class Command(BaseCommand):
                 raise CommandError("These deliveries did not finish in time. Is their subscriber paused?")
             time.sleep(0.1)
 
-    def show(self, deliveries):
-        # Leave out the delivery that only looks for an event's endpoints. Each of those gets its own.
+    def show(self, deliveries, *sort_by):
+        # Leave out the activity log, which takes nearly every event, and the delivery that only looks for an
+        # event's endpoints. Each of those gets its own.
+        deliveries = deliveries.exclude(subscriber="analytics.log_activity")
         deliveries = deliveries.exclude(subscriber="webhooks.send", target="")
         event = None
         for delivery in deliveries.select_related("event").order_by(
-            "event__published_at", "event", "subscriber"
+            *sort_by, "event__published_at", "event", "subscriber"
         ):
             if delivery.event != event:
                 event = delivery.event
-                self.say(f"{event.name} ({event.subject})" if event.subject else event.name)
+                self.say(" ".join(filter(None, [event.subject, event.name, event.data.get("status")])))
             self.say(f"  {delivery.subscriber:<34} {describe(delivery)}")
             for attempt in delivery.failed_attempts.order_by("pk"):
                 self.say(f"      attempt {attempt.number} failed: {attempt.error}")
@@ -168,6 +193,12 @@ class Command(BaseCommand):
     def say(self, text):
         self.stdout.write(f"   {text}")
         self.stdout.flush()
+
+
+def from_now_on():
+    # Metadata does not cross the provider's request, so these events are found by their time.
+    events = Event.objects.filter(published_at__gte=timezone.now())
+    return events, Delivery.objects.filter(event__in=events)
 
 
 def is_breaker_open():
