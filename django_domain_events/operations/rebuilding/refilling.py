@@ -16,7 +16,6 @@ from django_domain_events.declarations.subscribers.subscriber import Subscriber
 from django_domain_events.exceptions import DomainEventsError
 from django_domain_events.models.delivery import DONE, Delivery, Status
 from django_domain_events.models.event import Event, EventQuerySet
-from django_domain_events.operations.deliveries import CANCELLED
 from django_domain_events.operations.purging import delete_deliveries
 from django_domain_events.operations.rebuilding.lease import RebuildLease
 from django_domain_events.operations.replaying import BATCH_SIZE, Replay
@@ -25,6 +24,7 @@ from django_domain_events.operations.selection import batches
 from django_domain_events.queue import plan, transitions
 from django_domain_events.queue.backfill.exclusions import cancelled_among, never_offered
 from django_domain_events.queue.policy import policy_for
+from django_domain_events.queue.states import CANCELLED
 from django_domain_events.timezones import as_utc
 
 
