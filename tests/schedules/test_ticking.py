@@ -5,6 +5,7 @@ import threading
 from contextlib import contextmanager
 
 import pytest
+from django.core.management import CommandError
 from django.db import connection
 from django.test.utils import CaptureQueriesContext
 
@@ -96,7 +97,9 @@ def test_stored_data_is_upgraded_and_found_under_the_events_former_name(clock):
     assert list(Event.objects.values_list("name", "version", "data")) == [("new", 2, {"cents": 200})]
 
 
-def test_one_whose_event_no_longer_fits_is_reported_stops_no_other_and_keeps_its_tick(clock, caplog):
+def test_one_whose_event_no_longer_fits_is_reported_stops_no_other_and_keeps_its_tick(
+    clock, caplog, tmp_path
+):
     with release():
 
         class Removed(DomainEvent, name="removed"):
@@ -109,6 +112,8 @@ def test_one_whose_event_no_longer_fits_is_reported_stops_no_other_and_keeps_its
     class Changed(DomainEvent, name="changed"):
         n: int
 
+    with pytest.raises(CommandError, match="2 stored schedules could not publish"):
+        command("contracts", "--database=default", f"--file={tmp_path}")
     clock.move_to(NOON + HOUR)
     assert (look(), look(NOON + HOUR + MINUTE)) == (1, 0)
     status = json.loads(command("status", "--json"))
@@ -143,6 +148,20 @@ def test_a_filter_that_raises_or_breaks_its_query_stops_no_other(clock):
     assert "ZeroDivisionError" in Delivery.objects.get(status="failed").last_error
     assert [row.name for row in StoredSchedule.objects.exclude(error="")] == ["query"]
     assert drain(raise_errors=False) == {"succeeded": 2}
+
+
+def test_once_two_of_a_tenants_schedules_hang_its_others_of_that_event_are_not_tried(clock):
+    for name in ("first", "second", "third"):
+        set_schedule(name, "0 * * * *", "tick", tenant="stuck")
+    set_schedule("other event", "0 * * * *", "other", tenant="stuck")
+    set_schedule("other tenant", "0 * * * *", "tick", tenant="sound")
+    stored = StoredTicks(database())
+    stored.running += StoredSchedule.objects.filter(name__in=["first", "second"])
+
+    stored.publish_batch(NOON + HOUR)
+
+    assert set(Event.objects.values_list("name", "tenant")) == {("other", "stuck"), ("tick", "sound")}
+    assert StoredSchedule.objects.filter(error__contains="hang").count() == 3
 
 
 def test_status_reads_only_a_few_of_many_and_those_that_fail_first(clock):
@@ -224,8 +243,8 @@ def test_real_managers_notice_new_schedules_and_go_on_beside_one_that_hangs(proj
     project.wait_until(failing.exists, "the hang to be reported")
     so_far = count("sound")
     project.wait_until(lambda: count("sound") > so_far, "another tick")
-    assert [manager.stop() for manager in managers] == [0, 0]
     project.open("go")
+    assert [manager.stop() for manager in managers] == [0, 0]
     set_schedule("own", "* * * * * *", "job", {"n": "mended"}, tenant="stuck")
     project.once()
 

@@ -13,7 +13,7 @@ from django_domain_events.admin.actions.choice import Choice
 from django_domain_events.admin.base import DELETE_SCHEDULE, PAUSE_SCHEDULE, PUBLISH
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.declarations.schedules.schedule import Schedule
-from django_domain_events.exceptions import DomainEventsError
+from django_domain_events.exceptions import DomainEventsError, InvalidEvent
 from django_domain_events.models import Event
 from django_domain_events.models.schedules import StoredSchedule
 from django_domain_events.operations.action_records import finish, store_rows
@@ -92,8 +92,13 @@ class PublishNow(_OnSchedule):
         )
 
     def change(self, schedule: Schedule | StoredSchedule) -> int:
-        ticking = as_schedule(schedule) if isinstance(schedule, StoredSchedule) else schedule
-        event = publish_tick(self.db, ticking, self.db.now())
+        try:
+            ticking = as_schedule(schedule) if isinstance(schedule, StoredSchedule) else schedule
+            event = publish_tick(self.db, ticking, self.db.now())
+        except InvalidEvent:
+            # The cause may quote the data, which this user need not be allowed to read.
+            message = gettext("The event of the schedule %s no longer fits the code, and was not published.")
+            raise DomainEventsError(message % self.target) from None
         store_rows(self.db, self.record, self.db.events.filter(uuid=event.uuid))
         return 1
 

@@ -1,7 +1,7 @@
 import textwrap
 from argparse import ArgumentParser
 from collections import Counter
-from itertools import groupby
+from itertools import groupby, islice
 from pathlib import Path
 
 from django.conf import settings
@@ -11,6 +11,7 @@ from django_domain_events.backends.base import Backend
 from django_domain_events.contracts import snapshot, waiting
 from django_domain_events.contracts.changes import Change, Severity
 from django_domain_events.contracts.comparison import compare
+from django_domain_events.contracts.stored_schedules import unfit_schedules
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.management.flags import Options, read_database
 from django_domain_events.management.terminal import Terminal
@@ -49,7 +50,7 @@ def run(terminal: Terminal, options: Options) -> None:
     except OSError as error:
         raise CommandError(f"Cannot use {path}: {error.strerror}. Choose another with --file.") from error
     if db:
-        problems += _try_waiting(terminal, db)
+        problems += _try_waiting(terminal, db) + _try_schedules(terminal, db)
     if problems:
         raise CommandError(" ".join(problems))
 
@@ -121,6 +122,17 @@ def _try_waiting(terminal: Terminal, db: Backend) -> list[str]:
         return [f"Of {checked}, {found.waiting.total:,} would fail or wait for ever under this code."]
     terminal.write(f"Checked {checked}. This code can take all that are waiting.")
     return []
+
+
+def _try_schedules(terminal: Terminal, db: Backend) -> list[str]:
+    unfit = unfit_schedules(db)
+    if not (first := list(islice(unfit, 10))):
+        return []
+    terminal.heading("Stored schedules whose event does not fit this code:")
+    for line in first:
+        terminal.write(f"  {line}")
+    count = len(first) + sum(1 for _ in unfit)
+    return [f"{_count(count, 'stored schedule')} could not publish under this code."]
 
 
 def _show_findings(terminal: Terminal, heading: str, findings: waiting.Findings) -> None:
