@@ -5,16 +5,19 @@ import re
 import sys
 import textwrap
 import unittest
-from contextlib import nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
-from types import ModuleType
+from types import ModuleType, SimpleNamespace
+from unittest import mock
 from urllib.parse import unquote
 
 import pytest
 from asgiref.sync import async_to_sync
+from django.apps import apps
 from django.core import mail
-from django.db import transaction
+from django.db import connection, transaction
 from django.dispatch import Signal
+from django.test.utils import isolate_apps
 
 from django_domain_events import signals
 from django_domain_events.models import Event
@@ -43,13 +46,35 @@ def run_page(transactional_db, request, monkeypatch, tmp_path):
         for signal in vars(signals).values():
             if isinstance(signal, Signal):
                 monkeypatch.setattr(signal, "receivers", list(signal.receivers))
-        with override_subscribers():
+        with override_subscribers(), ExitStack() as tables:
             for code, is_fragment in python_blocks(page):
-                if not is_fragment:
+                if is_fragment:
+                    continue
+                if "Model" in code.co_names:
+                    tables.enter_context(own_models(code, module))
+                else:
                     exec(code, vars(module))
             run_tests_of(module, request)
 
     return run_page
+
+
+@contextmanager
+def own_models(code, module):
+    """Run a block that defines models. They get tables meanwhile, and never join the project's apps."""
+    shop = SimpleNamespace(label="shop")
+    with isolate_apps() as registry, mock.patch.object(apps, "get_containing_app_config", return_value=shop):
+        exec(code, vars(module))
+    models = registry.all_models["shop"].values()
+    with connection.schema_editor() as editor:
+        for model in models:
+            editor.create_model(model)
+    try:
+        yield
+    finally:
+        with connection.schema_editor() as editor:
+            for model in reversed(models):
+                editor.delete_model(model)
 
 
 def python_blocks(page):

@@ -23,7 +23,7 @@ from example_project.orders.services import PaymentDeclined, checkout
 from example_project.payments.stand_in import send_webhook
 from example_project.shipping.stand_in import outage
 
-TIMEOUT_SECONDS = 25
+TIMEOUT_SECONDS = 45
 BOOKING = "shipping.book_shipment"
 
 
