@@ -241,14 +241,17 @@ class Backend(ABC):
             rows = [[self._parameter(value) for value in row.values()] for row in deliveries]
             self.insert_rows(DELIVERIES, columns, rows)
 
-    def update_each(self, changes: Mapping[int, Mapping[str, Any]], *, table: str = DELIVERIES) -> None:
-        """Give each of these locked rows its own values, for the same fields, in one statement."""
+    def update_each(self, changes: Mapping[int, Mapping[str, Any]]) -> None:
+        """Give each of these locked deliveries its own values, for the same fields, in one statement."""
+        by_column = {id: {_COLUMNS[name]: new[name] for name in new} for id, new in changes.items()}
+        self.update_rows(DELIVERIES, by_column)
+
+    def update_rows(self, table: str, changes: Mapping[int, Mapping[str, Any]]) -> None:
+        """Like `update_each`, for any table and by column."""
         if changes:
-            names = list(next(iter(changes.values())))
-            rows = [[id, *(self._parameter(new[name]) for name in names)] for id, new in changes.items()]
-            self._update_each(
-                table, [_COLUMNS[name] for name in names] if table == DELIVERIES else names, rows
-            )
+            columns = list(next(iter(changes.values())))
+            rows = [[id, *(self._parameter(new[name]) for name in columns)] for id, new in changes.items()]
+            self._update_each(table, columns, rows)
 
     def succeed(self, token: int, ids: Sequence[int]) -> list[int]:
         """Acknowledge the rows that `token` still holds and nobody has locked. Returns their ids."""

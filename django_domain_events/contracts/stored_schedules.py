@@ -4,12 +4,14 @@ from collections.abc import Iterator
 
 from django_domain_events.backends.base import Backend
 from django_domain_events.backends.rows import SCHEDULES
-from django_domain_events.contracts.waiting import BATCH_SIZE
 from django_domain_events.failures import describe_error
 from django_domain_events.publishing.prepare import prepare
 from django_domain_events.publishing.stored_ticks import as_schedule, label_of, stored_schedules
 from django_domain_events.redaction import Redactor
 from django_domain_events.text import one_line
+
+# Small enough for the largest payloads to fit in memory.
+_READ_AT_ONCE = 100
 
 
 def unfit_schedules(db: Backend) -> Iterator[str]:
@@ -18,7 +20,7 @@ def unfit_schedules(db: Backend) -> Iterator[str]:
     if SCHEDULES not in db.connection.introspection.table_names():
         return
     rows, last = stored_schedules(db).filter(failing_since=None).order_by("pk"), 0
-    while batch := list(rows.filter(pk__gt=last)[:BATCH_SIZE]):
+    while batch := list(rows.filter(pk__gt=last)[:_READ_AT_ONCE]):
         for row in batch:
             try:
                 schedule = as_schedule(row)

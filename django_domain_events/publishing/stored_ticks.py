@@ -16,6 +16,7 @@ from django.db import transaction
 from django.db.models import Min, QuerySet
 
 from django_domain_events.backends.base import Backend, chunks
+from django_domain_events.backends.rows import SCHEDULES
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.declarations.schedules.options import read_catch_up, shared_cron
 from django_domain_events.declarations.schedules.schedule import Schedule
@@ -99,7 +100,7 @@ class StoredTicks:
                 )
             done, planned = self._plan(ids, now) if ids else ([], [])
             progress = {row.pk: {name: getattr(row, name) for name in _PROGRESS} for row in done}
-            db.update_each(progress, table=StoredSchedule._meta.db_table)
+            db.update_rows(SCHEDULES, progress)
             store_batch(db, planned)
         has_more = len(ids) == _BATCH_SCHEDULES or len(done) < len(ids)
         had_left_out = bool(self._left_out)
