@@ -20,7 +20,7 @@ class _Outside:
 def test_a_rebuild_beside_a_manager_survives_being_killed(project, settings):
     settings.DOMAIN_EVENTS = {"LEASE": 3}
     publish_group("job", [{"n": n, "key": 1, "do": "write"} for n in range(5)])
-    project.subscribe("view", ordered_by="key")
+    project.subscribe("view", ordered_by="key", timeout=60)
     publish("job", {"n": 5, "key": 1, "do": "wait call, write"})
     project.manager()
     project.wait_until(lambda: project.runs("view"))
