@@ -261,7 +261,7 @@ class Completer:
     def _complete(self, held: HeldClaim, stored: Stored) -> None:
         held.note_stored(self._clock())
         self._stats.add(held.claim, stored.saved)
-        held.claim.has_continued |= any([result.next_step for result in stored.saved])
+        held.claim.has_continued |= any(result.next_step for result in stored.saved)
         if groups := {uuid for result in stored.saved if (uuid := result.delivery.then_uuid)}:
             self.on_members_stored(groups)
         if lost := [result for result in stored.lost if result.delivery.id in held.unacknowledged]:

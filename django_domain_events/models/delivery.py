@@ -251,7 +251,7 @@ class Delivery(models.Model):
 
     @property
     def _checkpoint_text(self) -> str:
-        """As JSON, without the values under sensitive names. Show it as an error is, since it may quote others."""
+        """JSON without the values under sensitive names. It may quote others, so show it as an error is."""
         return json.dumps(redact(json.loads(self.checkpoint)), ensure_ascii=False) if self.checkpoint else ""
 
     @property

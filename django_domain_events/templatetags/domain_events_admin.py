@@ -108,8 +108,10 @@ def badge(delivery: Delivery) -> str:
 def progress(delivery: Delivery) -> str:
     """How far a delivery's steps have got, unless it has succeeded."""
     if (percent := delivery._percent_done) is not None:
-        bar = '<span class="de-progress"><progress max="100" value="{0}" aria-label="{1}"></progress> {0}%</span>'
-        return format_html(bar, percent, gettext("Progress"))
+        bar = format_html(
+            '<progress max="100" value="{}" aria-label="{}"></progress>', percent, gettext("Progress")
+        )
+        return format_html('<span class="de-progress">{} {}%</span>', bar, percent)
     if not delivery.steps or delivery.status == Status.SUCCEEDED:
         return ""
     steps = ngettext("%s step done", "%s steps done", delivery.steps) % number(delivery.steps)

@@ -7,6 +7,7 @@ from django.db import connection
 
 from django_domain_events import (
     CircuitBreaker,
+    DomainEvent,
     GiveUp,
     HandlerTimeout,
     RetryLater,
@@ -176,6 +177,29 @@ def test_a_failure_of_when_or_a_key_stays_failed(scratch, on_failure):
 
     assert drain(raise_errors=False) == {"failed": 2}
     assert reports() == []
+
+
+def test_an_event_that_cannot_be_decoded_stays_failed(scratch):
+    class Counted(DomainEvent, name="counted"):
+        n: int
+
+    subscribe(Counted, name="work", retry=ONCE, on_failure="discard")(decline)
+    publish(Counted(n=1))
+    Event.objects.update(data={"n": "one"})
+
+    assert drain(raise_errors=False) == {"failed": 1}
+
+
+@pytest.mark.parametrize("on_failure", [report, "discard"])
+def test_it_applies_to_crashes_that_only_lost_leases_have_shown(scratch, announced, on_failure):
+    subscribe("job", name="work", on_failure=on_failure)(decline)
+    publish("job", {})
+    Delivery.objects.update(suspect=True, crashes=3)
+
+    assert drain(raise_errors=False) == {"discarded": 1}
+    assert Delivery.objects.get().last_error.startswith("WorkerCrashed")
+    assert len(reports()) == (on_failure is report)
+    assert len(announced) == 1
 
 
 def test_the_function_waits_for_no_rate_and_the_failure_counts_for_the_breaker(scratch):
