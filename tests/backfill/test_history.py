@@ -6,7 +6,7 @@ from django.core.management import call_command
 from django.db import connection
 
 from django_domain_events import DomainEvent, event_tenant, operations, publish, publish_group, subscribe
-from django_domain_events.models import Delivery
+from django_domain_events.models import Delivery, Event
 from django_domain_events.signals import delivery_failed
 from django_domain_events.tenancy import current_tenant
 from django_domain_events.testing import drain
@@ -152,6 +152,7 @@ def test_it_skips_erased_and_cancelled_events_and_waits_for_after(code):
     operations.erase(job("erased"))
     operations.cancel(job("cancelled", after="1 hour"))
     operations.cancel(job("cancelled for another", after="1 hour"), "one")
+    operations.cancel(job("happened all the same"))
     code.without_it()
     with_no_delivery = job("cancelled before its backfill")
     job("later", after="1 hour")
@@ -159,6 +160,7 @@ def test_it_skips_erased_and_cancelled_events_and_waits_for_after(code):
     operations.cancel(with_no_delivery)
 
     drain(advance="59 minutes")
+    assert code.seen.pop() == ("happened all the same", True)
     assert code.seen == []
     drain(advance="2 minutes")
     assert code.seen == [("cancelled for another", True), ("later", True)]
@@ -233,6 +235,17 @@ def test_history_is_added_only_as_fast_as_the_handler_takes_it(code, small_pages
     internals.run(internals.claim("view"))
     paced.step()
     assert Delivery.objects.count() == 4
+
+
+def test_a_group_is_not_finished_again_by_its_backfill(code):
+    publish_group("job", [{"n": 1}], then=("done", {}))
+    drain()
+
+    code.with_it(backfill="all")
+    drain()
+
+    assert code.seen == [(1, True)]
+    assert Event.objects.filter(name="done").count() == 1
 
 
 def test_eager_mode_brings_the_history_with_the_next_publish(

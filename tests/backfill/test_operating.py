@@ -65,7 +65,7 @@ def test_a_removed_backfill_is_reported_and_keeps_its_events_until_it_is_release
     else:
         question = press(admin_client, admin_client.get(OVERVIEW), "Release")
         answer = press(admin_client, open_question(admin_client, question), "Yes, release")
-        assert told(answer) == ["The backfill of view is released."]
+        assert told(answer) == "The backfill of view is released."
 
     assert operations.purge() == 1
     assert Event.objects.get().name == "other"

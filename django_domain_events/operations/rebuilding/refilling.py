@@ -22,7 +22,8 @@ from django_domain_events.operations.replaying import BATCH_SIZE, Replay
 from django_domain_events.operations.reports import Report, Skip
 from django_domain_events.operations.selection import batches
 from django_domain_events.queue import plan, transitions
-from django_domain_events.queue.backfill.exclusions import cancelled_among, never_offered
+from django_domain_events.queue.backfill.exclusions import never_offered
+from django_domain_events.queue.cancellations import called_off
 from django_domain_events.queue.policy import policy_for
 from django_domain_events.queue.states import CANCELLED
 from django_domain_events.timezones import as_utc
@@ -96,7 +97,7 @@ class _Refill:
             return set()
         unseen -= set(self._own.filter(event_id__in=unseen).values_list("event_id", flat=True).distinct())
         unmarked = never_offered(self._db, self._policy.subscriber).filter(id__in=unseen)
-        return unseen.difference(unmarked.values_list("id", flat=True)) | cancelled_among(self._db, unseen)
+        return unseen.difference(unmarked.values_list("id", flat=True)) | called_off(self._db, unseen)
 
     def _due_at(self, event_id: int, available_at: datetime, now: datetime) -> datetime:
         due_at = available_at + timedelta(seconds=plan.delay_seconds(self._policy, available_at))

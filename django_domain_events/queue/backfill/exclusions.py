@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 
-from django.db.models import Exists, OuterRef, Q, QuerySet, TextField, Value
+from django.db.models import OuterRef, QuerySet, TextField, Value
 from django.db.models.functions import Concat
 
 from django_domain_events.backends.base import Backend
@@ -10,8 +10,6 @@ from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.declarations.subscribers.backfills import subscriber_tag
 from django_domain_events.declarations.subscribers.subscriber import Subscriber
 from django_domain_events.models import Event
-from django_domain_events.models.delivery import DONE
-from django_domain_events.queue.states import CANCEL_REASON
 
 
 def never_offered(db: Backend, subscriber: Subscriber) -> QuerySet[Event]:
@@ -34,16 +32,3 @@ def exclude_cancelled(db: Backend, subscriber: Subscriber, event_ids: Sequence[i
     """For `cancel`: the deliveries that are still to be backfilled must never be added."""
     events = never_offered(db, subscriber).filter(id__in=event_ids).values_list("id", "name")
     exclude(db, subscriber, [id for id, name in events if get_registry().route(subscriber, name)])
-
-
-def cancelled_among(db: Backend, event_ids: Collection[int]) -> set[int]:
-    """The events that a process without the subscriber has cancelled, to judge by their other deliveries.
-
-    If another delivery went on after the cancellation, that was for one subscriber only.
-    """
-    is_cancelled = Q(last_error=CANCEL_REASON)
-    went_on = db.deliveries.filter(
-        ~Q(status__in=DONE) | Q(finished_at__gt=OuterRef("finished_at")), event_id=OuterRef("event_id")
-    ).exclude(is_cancelled)
-    cancelled = db.deliveries.filter(is_cancelled, ~Exists(went_on), event_id__in=event_ids)
-    return set(cancelled.values_list("event_id", flat=True).distinct())

@@ -12,7 +12,8 @@ from django_domain_events.backends.deadlocks import reruns_after_deadlock
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.declarations.names import compile_patterns
 from django_domain_events.models.backfill import Backfill
-from django_domain_events.queue.backfill.exclusions import cancelled_among, exclude, never_offered
+from django_domain_events.queue.backfill.exclusions import exclude, never_offered
+from django_domain_events.queue.cancellations import called_off
 from django_domain_events.queue.plan import Routing, delay_seconds
 from django_domain_events.queue.policy import DeliveryPolicy
 from django_domain_events.queue.stored_events import Addition, add_deliveries, route_stored
@@ -110,7 +111,7 @@ def _store(
         busy = [id for id in ids if id not in locked]
         # Deliveries with equal due times go by id, so none is added ahead of a locked event's.
         ids = [id for id in ids if not busy or id < busy[0]]
-        unwanted = cancelled_among(db, ids) | {id for id in ids if not routings[id].wanted}
+        unwanted = called_off(db, ids) | {id for id in ids if not routings[id].wanted}
         exclude(db, policy.subscriber, unwanted)
         now = db.now()
         additions = [
