@@ -1,8 +1,9 @@
 """A publish with `then`: it marks its events as members, and opens their group in the same transaction."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
+from uuid import UUID
 
 from django_domain_events import scope
 from django_domain_events.backends.rows import NewEvent
@@ -43,11 +44,13 @@ class PublicationWithThen(Publication):
                 store_counts(self._db, event.id, Counter())
         return []
 
-    def plan(self, group: Sequence[OutgoingEvent], *, pace: bool) -> list[NewEvent]:
+    def plan(
+        self, group: Sequence[OutgoingEvent], *, pace: bool, uuids: Iterator[UUID] | None = None
+    ) -> list[NewEvent]:
         # Suppressed, so that this checks the event against the options, and asks no subscriber yet.
         with scope.suppress_events():
             self._new_then = self._plan_then()
-        planned = super().plan(group, pace=pace)
+        planned = super().plan(group, pace=pace, uuids=uuids)
         for new in planned:
             new.then_uuid = self._new_then.uuid
         return planned

@@ -103,7 +103,8 @@ def _follow_replacements(db: Backend, replaced: Sequence[_Replaced]) -> Iterator
     names_of = get_registry().names_of
     while replaced:
         rows = db.deliveries.filter(
-            event__uuid__in={one.by for one in replaced}, target_key__in={one.target_key for one in replaced}
+            event__uuid__in={one.by for one in replaced if one.by},
+            target_key__in={one.target_key for one in replaced},
         ).values_list("event__uuid", "subscriber", "target_key", "id", "event_id", "status", "last_error")
         found = {(row[0], names_of(row[1])[0], row[2]): row[3:] for row in rows}
         again = []
