@@ -18,7 +18,7 @@ SHOP := $(VENV)/installed-webhooks $(call driver,$(or $(value DATABASE_URL),$(en
 # The tests start hundreds of processes, and each would compile the package again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: help demo serve test faults chaos runners brokers ecosystem browser packaging matrix bench neighbours tenants webhooks lint
+.PHONY: help demo serve test faults chaos runners brokers ecosystem browser packaging matrix bench neighbours tenants webhooks workflows lint
 .NOTPARALLEL:
 
 help:
@@ -37,6 +37,7 @@ help:
 	@echo "make neighbours  measure healthy subscribers beside troublemakers, and update docs/guarantees.md"
 	@echo "make tenants  measure tenants, partitions and breakers, and update docs/performance.md"
 	@echo "make webhooks  measure targets and webhooks, and update docs/performance.md"
+	@echo "make workflows  measure backfills, groups and schedules, and update docs/performance.md"
 	@echo "make lint     check style, types, layers and migrations"
 
 demo: $(SHOP)
@@ -89,6 +90,9 @@ tenants:
 
 webhooks:
 	$(PYTHON) -m benchmarks.webhooks $(WEBHOOKS_ARGS)
+
+workflows:
+	$(PYTHON) -m benchmarks.workflows $(WORKFLOWS_ARGS)
 
 lint: $(TEST_TOOLS) $(VENV)/installed-lint $(VENV)/installed-docs
 	$(BIN)/ruff check

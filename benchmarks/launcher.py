@@ -16,7 +16,7 @@ from tests.support.servers import Redis
 
 _PROJECT = Path(__file__).resolve().parent / "project"
 # The fields of a spec that decide which rows a trial starts with.
-_SIZES = ("backlog", "finished", "others")
+_SIZES = ("backlog", "finished", "others", "history", "schedules")
 _SHAPING = (*_SIZES, "tenants", "others_are", "partition_breaker")
 
 

@@ -72,6 +72,8 @@ def figures_table(measured, base="ours"):
 
 def _median(measured, label, figure):
     value = measured.median(label, figure)
+    if value is None and measured.entry["runs"].get(label):
+        return ""  # The figure does not apply to this contender.
     if value is None:
         return "failed" if label in measured.entry["errors"] else "not run"
     return rounded(value)

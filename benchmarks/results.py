@@ -18,7 +18,7 @@ class Measured:
         return [one for one in self.row.contenders if one.label in self.entry["runs"]]
 
     def values(self, label, figure):
-        return [run[figure.key] for run in self.entry["runs"].get(label, [])]
+        return [run[figure.key] for run in self.entry["runs"].get(label, []) if figure.key in run]
 
     def median(self, label, figure):
         values = self.values(label, figure)

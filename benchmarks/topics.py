@@ -17,7 +17,7 @@ from benchmarks.results import Measured
 from tests.support.servers import ServerError
 
 # These are slow, and their targets are counts, peaks or worst cases, which need no median.
-_ONE_ROUND = ("outage", "publishers", "healthy", "targets")
+_ONE_ROUND = ("outage", "publishers", "healthy", "targets", "backfill")
 
 
 @dataclass(frozen=True)

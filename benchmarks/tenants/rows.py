@@ -1,6 +1,7 @@
 """What is measured, and the targets. A row's first contender is the one that its table compares with."""
 
 from benchmarks.contenders import Contender
+from benchmarks.plain_rows import backlog, plain_rows
 from benchmarks.rows import (
     FLAT_MEMORY,
     MEMORY,
@@ -9,7 +10,6 @@ from benchmarks.rows import (
     P50,
     P99,
     RATE,
-    STATEMENTS,
     THREE,
     Figure,
     Row,
@@ -22,9 +22,6 @@ BEFORE_TENANTS = "2c79690"
 _PUBLISHES = Figure("rate", "publishes a second")
 _ROW_WAITS = Figure("row_waits", "waits for a row", lower_is_better=True)
 _OTHER_WAITS = Figure("other_waits", "waits for other locks", lower_is_better=True)
-_PUBLISH_STATEMENTS = Figure("publish", "statements for a publish", lower_is_better=True)
-_DRAIN_STATEMENTS = Figure("drain", "statements for a drain", lower_is_better=True)
-_CHORE_STATEMENTS = Figure("chores", "different statements for a round of chores", lower_is_better=True)
 _CALLS = Figure("calls", "calls refused", lower_is_better=True)
 _FAILED = Figure("failed", "deliveries failed", lower_is_better=True)
 _RECOVERY = Figure("recovery", "seconds from its end to the last success", lower_is_better=True)
@@ -36,7 +33,8 @@ def rows_at(scale, earlier):
     def size(full):
         return max(round(full * scale), 1)
 
-    rows = [_quiet(size), _drain(size), _publish(), _publishers(), _held(size), *_plain(size, earlier)]
+    plain = plain_rows("With no tenants", Contender(BEFORE_TENANTS, earlier), size)
+    rows = [_quiet(size), _drain(size), _publish(), _publishers(), _held(size), *plain]
     return {row.name: row for row in [*rows, _outage(size, scale)]}
 
 
@@ -44,13 +42,9 @@ def _case(label, **spec):
     return Contender(label, spec=spec)
 
 
-def _backlog(jobs):
-    return {"backlog": jobs, "jobs": jobs}
-
-
 def _quiet(size):
-    idle, backlog = _case("idle", tenants=1), size(1_000_000)
-    behind = _case(f"behind {backlog:,}", tenants=1, others=backlog, others_are="busy")
+    idle, count = _case("idle", tenants=1), size(1_000_000)
+    behind = _case(f"behind {count:,}", tenants=1, others=count, others_are="busy")
     slow = _case("beside slow calls", tenants=1, others=1000, others_are="slow")
     return Row(
         "quiet",
@@ -72,7 +66,7 @@ def _drain(size):
     cases = [_case(f"{size(count):,} tenants", tenants=size(count)) for count in (1000, 100_000)]
     bounds = [(RATE, 0.5), (MEMORY, FLAT_MEMORY)]
     targets = [Target(figure, bound, plain.label, of=one.label) for one in cases for figure, bound in bounds]
-    spec = _backlog(size(100_000))
+    spec = backlog(size(100_000))
     return Row("drain", "Drain over many tenants", "drain", [plain, *cases], [RATE, MEMORY], targets, spec)
 
 
@@ -109,22 +103,8 @@ def _held(size):
         [alone, paused, not_due, with_breaker, opened],
         [RATE],
         [Target(RATE, 0.8, base.label, of=one.label) for one, base in pairs],
-        {"tenants": 100, **_backlog(size(30_000))},
+        {"tenants": 100, **backlog(size(30_000))},
     )
-
-
-def _plain(size, earlier):
-    both = [Contender(BEFORE_TENANTS, earlier), Contender("ours")]
-    counts = [_PUBLISH_STATEMENTS, _DRAIN_STATEMENTS, _CHORE_STATEMENTS]
-    measured = [
-        ("statements", "statements", counts, _backlog(size(20_000))),
-        ("idle", "idle", [STATEMENTS], {"seconds": 5}),
-        ("publish", "publish", [MULTIPLE], THREE),
-        ("drain", "drain", [RATE], _backlog(size(50_000))),
-    ]
-    for name, trial, figures, spec in measured:
-        targets = [Target(figure, 1, BEFORE_TENANTS, expects_a_tie=True) for figure in figures]
-        yield Row(f"plain-{name}", f"With no tenants: {name}", trial, both, figures, targets, spec)
 
 
 def _outage(size, scale):
@@ -139,5 +119,5 @@ def _outage(size, scale):
         [_CALLS, _FAILED, _RECOVERY],
         [Target(figure, bound, of=one.label) for one in cases for figure, bound in bounds],
         # At full size, that is the default cooldown.
-        {"handler": "partner", "seconds": seconds, "breaker": {"cooldown": seconds / 2}, **_backlog(jobs)},
+        {"handler": "partner", "seconds": seconds, "breaker": {"cooldown": seconds / 2}, **backlog(jobs)},
     )

@@ -60,6 +60,12 @@ class Spec:
     # Whether every endpoint gets every event. Otherwise each event is for one.
     shared_events: bool = False
 
+    # Events without a delivery, and schedules that are far from due, in the database before the trial.
+    history: int = 0
+    schedules: int = 0
+    # For the group trial: whether the group has a `then` event.
+    then: bool = False
+
 
 def current():
     return Spec(**json.loads(os.environ[VARIABLE]))

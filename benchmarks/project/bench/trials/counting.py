@@ -26,6 +26,11 @@ def different_statements():
     return _total("count(*)")
 
 
+def pages():
+    """How many the statements have read, from memory or from disk."""
+    return _total("coalesce(sum(shared_blks_hit + shared_blks_read), 0)")
+
+
 def _total(aggregate):
     with connection.cursor() as cursor:
         cursor.execute(f"SELECT {aggregate} FROM pg_stat_statements WHERE dbid = {_DATABASE}")

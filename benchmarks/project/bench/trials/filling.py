@@ -13,7 +13,7 @@ from bench.work import OTHERS
 from django_domain_events import operations
 
 _SUBSCRIBERS_OF_OLD_EVENTS = 5
-_MODELS = ("event", "delivery", "failedattempt", "partitionwakeup", "partitionstate")
+_MODELS = ("event", "delivery", "failedattempt", "partitionwakeup", "partitionstate", "storedschedule")
 
 
 def add_finished(spec, adapter):
@@ -41,6 +41,24 @@ def add_backlog(spec, adapter):
         else:
             copier.multiply("event", spec.backlog, _event(spec.others))
             copier.multiply("delivery", spec.backlog, {"event_id": "n"})
+
+
+def add_history(spec, adapter):
+    """As if each event was published before its subscriber existed."""
+    with _copying() as copier:
+        adapter.publish(0)
+        copier.multiply("event", spec.history, _event(numbered_after=0))
+        copier.multiply("delivery", 0, {})
+
+
+def add_schedules(spec, adapter, count, cron):
+    """Each publishes a job of its own."""
+    changes = {"name": "name || n", "data": _event(numbered_after=0)["data"]}
+    if spec.tenants:
+        changes["tenant"] = f"'tenant-' || mod(n, {spec.tenants})"
+    with _copying() as copier:
+        adapter.set_schedule(cron)
+        copier.multiply("storedschedule", count, changes)
 
 
 def add_others(spec, adapter):

@@ -14,10 +14,13 @@ def run(spec, adapter):
     with Workers(adapter) as workers:
         _prove_alive(adapter, workers, 0)
         time.sleep(_SETTLE_SECONDS)
-        before = counting.statements()
+        statements, pages = counting.statements(), counting.pages()
         time.sleep(spec.seconds)
-        rate = (counting.statements() - before) / spec.seconds
-        figures = {"statements": rate, "mebibytes": workers.mebibytes(peak=False)}
+        figures = {
+            "statements": (counting.statements() - statements) / spec.seconds,
+            "pages": (counting.pages() - pages) / spec.seconds,
+            "mebibytes": workers.mebibytes(peak=False),
+        }
         _prove_alive(adapter, workers, 1)
     return figures
 
