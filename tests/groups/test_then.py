@@ -311,3 +311,19 @@ def test_a_failure_that_on_failure_discards_does_not_hold_it(finished):
     run()
 
     assert finished[0].group_counts == counts(discarded=2)
+
+
+def test_it_reaches_targets_sequences_and_batches_within_its_tenant(finished):
+    got = []
+
+    def note(data, context):
+        got.append((context.subscriber, context.target))
+
+    subscribe("done", name="fan", targets=lambda data: ["a"], ordered_by="import")(note)
+    subscribe("done", name="first", sequential=True, when=lambda data: False)(note)
+    subscribe("done", name="second", sequential=True)(note)
+    subscribe("done", name="batch", batch=True, dedupe_by="import")(lambda _, each: note(None, *each))
+    publish("row", "ok", then=DONE, tenant="acme")
+    drain()
+
+    assert sorted(got) == [("batch", ""), ("fan", "a"), ("second", "")]
