@@ -13,5 +13,9 @@ class OrderAdmin(EventTimelineMixin, admin.ModelAdmin):
     def has_add_permission(self, request):
         return False
 
+    def save_model(self, request, obj, form, change):
+        # Saving every field could overwrite a status that the saga has just set.
+        obj.save(update_fields=form.changed_data)
+
 
 admin.site.register(GiftCard, list_display=["code", "balance"])
