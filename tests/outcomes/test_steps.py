@@ -80,17 +80,23 @@ def note_checkpoint(context):
     yield
 
 
-def test_a_long_export_meets_no_limit_on_chains_or_runs(scratch):
+@pytest.fixture
+def few_runs(monkeypatch):
+    """The helpers' real limit would take a second to reach."""
+    monkeypatch.setattr("django_domain_events.testing.draining._MOST_RUNS_WITHOUT_ADVANCE", 5)
+
+
+def test_a_long_export_meets_no_limit_on_chains_or_runs(scratch, few_runs):
     @subscribe("job", name="work")
     def export(data, context):
         page = context.checkpoint or 0
         if page % 10 == 0:
             publish("page.done", {})
-        return Continue(page + 1) if page < 201 else None
+        return Continue(page + 1) if page < 20 else None
 
     publish("job", {})
 
-    assert drain() == {"continued": 201, "succeeded": 1}
+    assert drain() == {"continued": 20, "succeeded": 1}
 
 
 @both_kinds
@@ -278,7 +284,7 @@ def test_assert_subscribes_repeats_the_steps(scratch):
         assert_subscribes("plain", "job", {"steps": 2})
 
 
-def test_a_test_fails_when_the_steps_get_no_further(scratch):
+def test_a_test_fails_when_the_steps_get_no_further(scratch, few_runs):
     subscribe("job", name="work")(lambda data: Continue(7))
 
     with pytest.raises(AssertionError, match="with the same checkpoint"):
