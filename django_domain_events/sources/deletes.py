@@ -5,7 +5,7 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 from django.db.models import Model
-from django.db.models.signals import pre_delete
+from django.db.models.signals import class_prepared, pre_delete
 
 from django_domain_events import scope
 from django_domain_events.declarations.signatures import signature_of, takes_arguments
@@ -32,8 +32,15 @@ class DeleteSource(Source):
         # Child models need no receiver. Django deletes a child's parent row as an instance of its own.
         for sender in _with_proxies(self.model):
             pre_delete.connect(self._receive, sender, weak=False)
+        class_prepared.connect(self._connect_later_proxy, weak=False)
+
+    def _connect_later_proxy(self, sender: type[Model], **arguments: Any) -> None:
+        """An admin module may define a proxy, and be imported after the sources."""
+        if sender in _with_proxies(self.model):
+            pre_delete.connect(self._receive, sender, weak=False)
 
     def disconnect(self) -> None:
+        class_prepared.disconnect(self._connect_later_proxy)
         for sender in _with_proxies(self.model):
             pre_delete.disconnect(self._receive, sender)
 

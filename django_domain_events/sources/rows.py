@@ -55,9 +55,20 @@ def lock_row(instance: Any, table: Any, names: Sequence[str], alias: str) -> dic
 
     At REPEATABLE READ on MySQL, a read without a lock could return an older version than was written.
     """
-    # An UPDATE on PostgreSQL does not hold up inserts that refer to the row, and neither must this.
-    no_key = connections[alias].features.has_select_for_no_key_update
-    rows = table._base_manager.using(alias).filter(pk=instance._get_pk_val(table._meta)).order_by()
-    for values in rows.select_for_update(no_key=no_key).values_list(*names):
+    for values in _locked(table, alias).filter(pk=instance._get_pk_val(table._meta)).values_list(*names):
         return dict(zip(names, values, strict=True))
     return None
+
+
+def load_child(model: Any, relative: Any, alias: str) -> Model | None:
+    """The instance of `model` that shares a parent's row with `relative`, if there is one."""
+    parent = next(one for one in model._meta.get_parent_list() if isinstance(relative, one))._meta
+    # A base manager may join a nullable relation, which PostgreSQL refuses to lock.
+    rows = _locked(model, alias).select_related(None).filter(**{parent.pk.name: relative._get_pk_val(parent)})
+    return next(iter(rows), None)
+
+
+def _locked(model: Any, alias: str) -> Any:
+    # An UPDATE on PostgreSQL does not hold up inserts that refer to the row, and neither must this.
+    no_key = connections[alias].features.has_select_for_no_key_update
+    return model._base_manager.using(alias).order_by().select_for_update(no_key=no_key)

@@ -5,6 +5,7 @@ This wraps `Model._save_table` instead, which lies between the two. So the proje
 always did, outside the row's lock, and a save that a receiver makes is simply another save.
 """
 
+import inspect
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, nullcontext
@@ -12,6 +13,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol
 
+import django
 from django.db import DatabaseError
 from django.db.models import Model
 
@@ -31,26 +33,41 @@ class Save:
 
 
 class Watcher(Protocol):
-    model: type[Model]
+    #: The models whose saves it wants to see, with those of their proxies and children.
+    saved_through: set[type[Model]]
     label: str
     fields: list[Any]
     takes_updates: bool
     needs_new_values: bool
 
-    def may_count(self, update_fields: Collection[str] | None) -> bool: ...
+    def may_count(self, instance: Model, update_fields: Collection[str] | None) -> bool: ...
 
-    def counts(self, save: Save) -> bool: ...
+    def counts(self, instance: Model, save: Save) -> bool: ...
 
     def publish(self, db: Backend, instance: Model, save: Save) -> None: ...
 
 
 _watchers: list[Watcher] = []
 _wrapped: set[type[Model]] = set()
+_PARAMETERS = ["self", "raw", "cls", "force_insert", "force_update", "using", "update_fields"]
+
+
+def check_django() -> None:
+    """Raises ValueError if Django's private method has changed. Saves would then publish nothing."""
+    method = getattr(Model, "_save_table", None)
+    parameters = inspect.signature(method).parameters if method else {}
+    # Another package's wrapper may hide the parameters.
+    is_wrapper = any(one.kind is one.VAR_POSITIONAL for one in parameters.values())
+    if list(parameters) != _PARAMETERS and not is_wrapper:
+        raise ValueError(
+            f"publish_on_save does not know how Django {django.get_version()} saves a model, because "
+            "Model._save_table has changed. Upgrade django_domain_events."
+        )
 
 
 def add(watcher: Watcher) -> None:
-    if watcher.model not in _wrapped:
-        _wrap(watcher.model)
+    for model in watcher.saved_through - _wrapped:
+        _wrap(model)
     _watchers.append(watcher)
 
 
@@ -83,7 +100,7 @@ def _wrap(model: Any) -> None:
         is_outermost = next(one for one in type(self).__mro__ if one in _wrapped) is model
         if raw or not is_outermost or scope.suppressed.get():
             return write()
-        watchers = [one for one in _watchers if isinstance(self, one.model) and one.may_count(update_fields)]
+        watchers = [one for one in _watchers if one.may_count(self, update_fields)]
         if not watchers:
             return write()
         table = _TableWrite(self, cls, database_for(watchers[0].label, using), watchers, write)
@@ -167,7 +184,7 @@ class _TableWrite:
             save.before |= parent.before
             save.after |= parent.after
             save.inserted |= parent.inserted
-        if counting := [one for one in self.watchers if one.counts(save)]:
+        if counting := [one for one in self.watchers if one.counts(self.instance, save)]:
             with _as_saved(self.instance, self.db.alias):
                 for watcher in counting:
                     watcher.publish(self.db, self.instance, save)

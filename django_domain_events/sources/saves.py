@@ -10,7 +10,7 @@ from django_domain_events.conf import must_be
 from django_domain_events.declarations.signatures import signature_of, takes_arguments
 from django_domain_events.sources import save_hook
 from django_domain_events.sources.base import Function, Source, publish_all
-from django_domain_events.sources.rows import read_model
+from django_domain_events.sources.rows import load_child, read_model
 from django_domain_events.sources.watching import ANY_VALUE, read_changed, read_to
 
 
@@ -19,6 +19,7 @@ class SaveSource(Source):
 
     def __init__(self, function: Function, model: object, changed: object, to: Any, created: Any) -> None:
         super().__init__(function)
+        save_hook.check_django()
         self.model = read_model(model)
         self._watched = read_changed(self.model, changed)
         self.fields = list(self._watched.values())
@@ -29,6 +30,10 @@ class SaveSource(Source):
         self.takes_updates = created is not True
         self.needs_new_values = to is not ANY_VALUE
         self._before_is_named, self._before_is_second = _how_it_takes_before(function)
+        self.saved_through = {self.model}
+        if self.takes_updates and not self.model._meta.proxy:
+            # An inherited field lies in a parent's table, so a save of that parent can change it too.
+            self.saved_through |= {field.model for field in self.fields}
 
     @property
     def trigger(self) -> str:
@@ -43,25 +48,40 @@ class SaveSource(Source):
     def disconnect(self) -> None:
         save_hook.remove(self)
 
-    def may_count(self, update_fields: Collection[str] | None) -> bool:
+    def may_count(self, instance: Model, update_fields: Collection[str] | None) -> bool:
         """Whether a save of these fields could count. With `update_fields`, a save never creates."""
+        if not isinstance(instance, tuple(self.saved_through)):
+            return False
         if update_fields is None:
             return True
         # Any column may be part of a generated field's expression.
         writes = (f.generated or f.name in update_fields or f.attname in update_fields for f in self.fields)
         return self.takes_updates and (any(writes) or not self.fields)
 
-    def counts(self, save: save_hook.Save) -> bool:
-        created = self._is_new(save)
+    def counts(self, instance: Model, save: save_hook.Save) -> bool:
+        created, fields = self._is_new(save), self.fields
         if self._created not in (None, created):
             return False
-        values = [(one, save.before.get(one.attname), save.after.get(one.attname)) for one in self.fields]
+        if not isinstance(instance, self.model):
+            # A parent's row that is new has no child yet.
+            fields = [f for f in fields if isinstance(instance, f.model) and f.model not in save.inserted]
+            if not fields:
+                return False
+        values = [(one, save.before.get(one.attname), save.after.get(one.attname)) for one in fields]
         if self.needs_new_values and any(_differ(field, new, self._to) for field, _, new in values):
             return False
         return created or not values or any(_differ(field, old, new) for field, old, new in values)
 
     def publish(self, db: Backend, instance: Model, save: save_hook.Save) -> None:
         stored = {name: save.before.get(field.attname) for name, field in self._watched.items()}
+        if not isinstance(instance, self.model):
+            if (child := load_child(self.model, instance, db.alias)) is None:
+                return
+            # The fields that the saved model lacks have kept their values.
+            for name, field in self._watched.items():
+                if not isinstance(instance, field.model):
+                    stored[name] = getattr(child, field.attname)
+            instance = child
         before = None if self._is_new(save) else stored
         if self._before_is_named:
             returned = self.function(instance, before=before)

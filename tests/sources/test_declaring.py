@@ -7,6 +7,7 @@ from django.contrib.auth.signals import user_logged_in
 from django.core import checks
 from django.core.exceptions import ImproperlyConfigured
 from django.core.management import call_command
+from django.db.models import Model
 
 from django_domain_events import DomainEvent, subscribe
 from django_domain_events.models import Event
@@ -51,6 +52,17 @@ MISTAKES = {
 def test_a_mistake_is_refused_when_it_is_declared(message):
     with pytest.raises(ImproperlyConfigured, match=message):
         MISTAKES[message]()
+
+
+def test_a_django_whose_private_write_has_changed_is_refused(monkeypatch):
+    publish_on_save(Order)(nothing)
+
+    monkeypatch.setattr(Model, "_save_table", lambda self, cls, using: False)
+    with pytest.raises(ImproperlyConfigured, match="_save_table has changed"):
+        publish_on_save(Order)(nothing)
+    monkeypatch.delattr(Model, "_save_table")
+    with pytest.raises(ImproperlyConfigured, match="_save_table has changed"):
+        publish_on_save(Order)(nothing)
 
 
 class NotesElsewhere:

@@ -4,7 +4,7 @@ from django.db.models.signals import post_delete
 from django_domain_events import suppress_events
 from django_domain_events.sources import publish_on_delete
 from tests.sources.helpers import receiving, stored
-from tests.sources.shop import Customer, GiftOrder, OpenOrder, Order
+from tests.sources.shop import Base, Customer, GiftOrder, OpenOrder, Order
 
 pytestmark = pytest.mark.django_db
 
@@ -34,6 +34,16 @@ def test_cascades_and_querysets_publish_once_for_each_row(model):
     model.objects.all().delete()
 
     assert sorted(stored("data")) == [["a", "Ann"], ["b", "Ann"], ["c", "Ann"]]
+
+
+def test_a_proxy_that_is_defined_after_the_source_publishes_too():
+    class ArchivedOrder(Order):
+        class Meta(Base.Meta):
+            proxy = True
+
+    ArchivedOrder.objects.create(note="a").delete()
+
+    assert stored("data") == [["a", None]]
 
 
 def test_deleting_a_child_deletes_its_parent_unless_that_is_kept():

@@ -7,8 +7,16 @@ from django.db.migrations.state import ProjectState
 from django.db.models import F
 from django.db.models.signals import post_save, pre_save
 from django.test.utils import CaptureQueriesContext
+from pydantic import BaseModel
 
-from django_domain_events import DomainEvent, InvalidEvent, event_tenant, subscribe, suppress_events
+from django_domain_events import (
+    DomainEvent,
+    InvalidEvent,
+    declare_event,
+    event_tenant,
+    subscribe,
+    suppress_events,
+)
 from django_domain_events.sources import publish_on_delete, publish_on_save
 from django_domain_events.testing import capture_events, drain, override_subscribers
 from tests.sources import shop
@@ -157,6 +165,32 @@ def test_proxies_and_child_models_publish_once_for_each_source():
     assert of_child == [None, {"status": "new", "wrapping": ""}, {"status": "paid", "wrapping": "red"}]
 
 
+@pytest.mark.parametrize("parent", [Order, OpenOrder])
+def test_a_childs_source_sees_its_inherited_field_change_through_the_parent(parent):
+    gift, calls = GiftOrder.objects.create(wrapping="red"), []
+    to_paid, of_any_save = watch(GiftOrder, changed="status", to="paid"), watch(GiftOrder)
+
+    @publish_on_save(GiftOrder, changed=["status", "wrapping"])
+    def changed(order, before):
+        calls.append((type(order), order.pk, order.status, before))
+
+    change(parent.objects.create(), status="paid")
+    for status in ("new", "paid", "paid"):
+        change(parent.objects.get(pk=gift.pk), status=status)
+
+    assert calls == [(GiftOrder, gift.pk, "paid", {"status": "new", "wrapping": "red"})]
+    assert (to_paid, of_any_save) == ([{"status": "new"}], [])
+    assert stored("subject") == [f"sources.giftorder:{gift.pk}"]
+
+
+def test_a_source_on_a_childs_own_field_costs_the_parent_nothing():
+    order = Order.objects.create()
+    watch(GiftOrder, changed="wrapping")
+    watch(GiftOrder, changed="status", created=True)
+
+    assert statements(order.save) == ["UPDATE"]
+
+
 def test_a_new_child_of_an_existing_row_is_new_only_as_a_child():
     order = Order.objects.create(status="paid")
     of_order, of_child = watch(created=True), watch(GiftOrder, changed="status", to="paid", created=True)
@@ -275,6 +309,22 @@ def test_a_function_returns_an_event_a_pair_a_list_or_nothing():
     assert stored("name", "subject") == [("own", "customer:7"), ("pair", own), ("plain", own), ("pair", own)]
     assert set(stored("tenant")) == {"acme"}
     assert len(events) == 4
+
+
+def test_a_function_may_return_a_pydantic_event():
+    class Paid(BaseModel):
+        total: Decimal
+
+    received = []
+    declare_event("paid", event_class=Paid)
+    subscribe(Paid, name="own")(received.append)
+    publish_on_save(Order)(lambda order: Paid(total=order.total))
+
+    order = Order.objects.create(total=Decimal("1.50"))
+    drain()
+
+    assert received == [Paid(total=Decimal("1.50"))]
+    assert stored("subject") == [f"sources.order:{order.pk}"]
 
 
 @pytest.mark.django_db(databases=["default", "other"])
