@@ -4,6 +4,7 @@ from io import StringIO
 from typing import Annotated, Any
 
 import pytest
+from django.core.exceptions import ImproperlyConfigured
 from django.core.management import call_command
 from django.urls import reverse
 from pydantic import AfterValidator, BaseModel, RootModel, Secret, SecretBytes, SecretStr, create_model
@@ -84,18 +85,44 @@ def test_people_are_not_shown_it_whatever_redact_says(admin_client, settings):
     assert not any(VALUE in text for text in (out.getvalue(), *pages))
 
 
-@pytest.mark.parametrize("event", [Invite, "sample.invited"])
-def test_it_is_no_key(event):
+@pytest.mark.parametrize("by_name", [False, True])
+@pytest.mark.parametrize("cls", [Invite, Envelope, create_model("Many", word=(dict[str, Envelope], ...))])
+def test_a_field_that_holds_one_is_refused_as_a_key_or_a_subject(by_name, cls):
+    with pytest.raises(ImproperlyConfigured, match="subject uses 'word', which holds a secret"):
+        declare_event("sample.invited", event_class=cls, subject="invite:{word}")
+    declare_event("sample.invited", event_class=cls)
+
+    with pytest.raises(ImproperlyConfigured, match=r"dedupe_by names .*\.word\. A key cannot be a secret"):
+        subscribe("sample.invited" if by_name else cls, name="keyed", dedupe_by="word")(lambda event: None)
+
+
+@pytest.mark.parametrize(
+    ("event", "key"),
+    [
+        (Invite, lambda event: event.word),
+        (Invite, lambda event: event),
+        (Invite, lambda event: {"all": {event.word}}),
+        (Invite, lambda event: (1, Envelope(event.word))),
+        ("sample.*", "word"),
+    ],
+)
+def test_a_key_that_holds_one_fails_since_all_masks_would_be_one_key(event, key):
     declare_event("sample.invited", event_class=Invite)
-    subscribe(event, name="keyed", dedupe_by="word")(lambda event: None)
+    subscribe(event, name="keyed", dedupe_by=key)(lambda event: None)
 
     publish(Invite(word=VALUE))
 
-    assert "A key cannot be a secret" in Delivery.objects.get(status="failed").last_error
+    assert "A key cannot be a secret" in Delivery.objects.get().last_error
 
 
-def test_it_is_no_subject():
-    declare_event("sample.invited", event_class=Invite, subject="invite:{word}")
+def test_a_subject_may_reach_past_a_secret_but_not_into_one():
+    class Guest(Invite):
+        id: int = 7
 
-    with pytest.raises(InvalidEvent, match="word is a secret"):
-        publish(Invite(word=VALUE))
+    fine, careless = (create_model(name, guest=(Guest, Guest(word=VALUE))) for name in ("Fine", "Careless"))
+    declare_event("sample.fine", event_class=fine, subject="guest:{guest.id}")
+    declare_event("sample.careless", event_class=careless, subject="guest:{guest.word}")
+
+    assert publish(fine()).subject == "guest:7"
+    with pytest.raises(InvalidEvent, match=r"guest\.word is a secret"):
+        publish(careless())

@@ -217,6 +217,22 @@ def test_a_pydantic_event_with_a_secret_leaves_only_through_a_payload_function(r
     assert json.loads(receiver.got[0].body)["data"] == {"user_id": 1}
 
 
+@pytest.mark.parametrize("payload", [None, dict])
+def test_a_secret_that_expose_could_not_see_is_not_sent(receiver, make_endpoint, payload):
+    class Invited(BaseModel):
+        code: SecretStr
+
+    expose("team.invited", payload=payload)
+    declare_event("team.invited", event_class=Invited)
+    make_endpoint(events=["team.*"])
+
+    publish(Invited(code="sesame"))
+    drain(raise_errors=False)
+
+    assert receiver.got == []
+    assert "holds a secret" in Delivery.objects.get(status="failed").last_error
+
+
 async def later(event): ...
 
 

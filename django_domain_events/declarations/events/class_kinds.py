@@ -1,7 +1,7 @@
 """Recognises dataclasses, and the classes of Pydantic, attrs and msgspec, without importing any library."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -46,6 +46,26 @@ def is_secret_class(cls: type) -> bool:
 def is_secret(value: object) -> bool:
     """Whether this is a secret as a class has it, or as it is stored."""
     return SECRET_KEY in value if type(value) is dict else is_secret_class(type(value))
+
+
+def holds_secret(root: object) -> bool:
+    """Whether this is a secret, or has one at any depth."""
+    unvisited: list[Any] = [root]
+    seen = set()
+    while unvisited:
+        value = unvisited.pop()
+        if type(value) in (str, int) or id(value) in seen:
+            continue
+        seen.add(id(value))
+        if is_secret(value):
+            return True
+        if isinstance(value, Mapping):
+            unvisited.extend(value.values())
+        elif isinstance(value, list | tuple | set | frozenset):
+            unvisited.extend(value)
+        elif is_record(type(value)):
+            unvisited.extend(field_values(value).values())
+    return False
 
 
 def takes_extra_fields(cls: type) -> bool:

@@ -23,7 +23,8 @@ _QUOTED_VALUE = re.compile(r"^(Invalid (?:enum )?value) .*", re.DOTALL)
 class ClassCodec:
     """Every method that takes data raises BadValue, and those that take a limit raise TooLarge."""
 
-    has_secrets = False
+    #: The fields whose type is or holds a secret type, by name and by stored name.
+    secret_fields: frozenset[str] = frozenset()
 
     def __init__(self, event_class: type) -> None:
         #: What msgspec decodes.

@@ -6,6 +6,8 @@ from enum import Enum
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Final, TypeGuard
 
+from django.core.exceptions import ImproperlyConfigured
+
 from django_domain_events.conf import must_be, read_count, read_retention
 from django_domain_events.declarations.events.class_kinds import field_names
 from django_domain_events.declarations.events.codec import ClassCodec
@@ -67,13 +69,18 @@ class EventType:
         return f"<EventType {self.name!r} version {self.version}>"
 
     def check_fields(self) -> None:
-        """Raises ImproperlyConfigured for a field of the class whose type cannot be stored."""
-        _ = self._codec
+        """Raises ImproperlyConfigured for a field of the class whose type cannot be stored, or shown."""
+        for name in sorted(self.secret_fields):
+            if self.subject and name in self.subject.placeholders:
+                raise ImproperlyConfigured(
+                    f"Event {self.name!r}: subject uses {name!r}, which holds a secret. "
+                    "A subject is shown to people, so use an id."
+                )
 
     @property
-    def has_secrets(self) -> bool:
-        """Whether a field is of a secret type. Raises what `check_fields` raises."""
-        return self._codec is not None and self._codec.has_secrets
+    def secret_fields(self) -> frozenset[str]:
+        """Raises ImproperlyConfigured for a field whose type cannot be stored."""
+        return self._codec.secret_fields if self._codec else frozenset()
 
     @cached_property
     def _codec(self) -> ClassCodec | None:

@@ -7,7 +7,7 @@ from string import Formatter
 from typing import TYPE_CHECKING, Any
 
 from django_domain_events.conf import must_be
-from django_domain_events.declarations.events.class_kinds import is_secret
+from django_domain_events.declarations.events.class_kinds import holds_secret, is_secret
 from django_domain_events.declarations.events.values import BadValue, check_text, is_model_instance
 from django_domain_events.exceptions import InvalidEvent
 from django_domain_events.text import did_you_mean, one_line
@@ -51,11 +51,11 @@ class SubjectTemplate:
         if not isinstance(template, str) or not template:
             raise must_be("subject", 'a template such as "shop.order:{order_id}"', template)
         try:
-            placeholders = [name for _, name, _, _ in Formatter().parse(template) if name is not None]
+            self.placeholders = [name for _, name, _, _ in Formatter().parse(template) if name is not None]
         except ValueError as error:
             raise ValueError(f"subject {template!r} is not a format string: {error}.") from None
         self.template = template
-        self._fields = tuple(re.split(r"[.\[]", placeholder)[0] for placeholder in placeholders)
+        self._fields = tuple(re.split(r"[.\[]", placeholder)[0] for placeholder in self.placeholders)
         for name in self._fields:
             if not name or name.isdigit():
                 raise ValueError(f"subject {template!r} must name a field in each pair of braces.")
@@ -70,11 +70,19 @@ class SubjectTemplate:
                 value = payload[name] if isinstance(payload, dict) else getattr(payload, name)
                 if value is None:
                     return None
-                if type(value) not in (int, str) and is_secret(value):
-                    raise ValueError(f"{name} is a secret, and a subject is shown to people")
                 values[name] = value.value if isinstance(value, Enum) else value
+                if type(value) not in (int, str):
+                    self._refuse_secret(name, values)
             text = self.template.format_map(values)
         except (AttributeError, LookupError, TypeError, ValueError) as error:
             cause = one_line(f"{type(error).__name__}: {error}")
             raise InvalidEvent(f"{event_name}: the data does not fill {self.template!r} ({cause}).") from None
         return subject_text(text, event_name)
+
+    def _refuse_secret(self, name: str, values: dict[str, Any]) -> None:
+        """For what the declaration cannot see: a property, or a path such as "{invite.code}"."""
+        for field, path in zip(self._fields, self.placeholders, strict=True):
+            if field == name and (
+                is_secret(values[name]) or holds_secret(Formatter().get_field(path, (), values)[0])
+            ):
+                raise ValueError(f"{path} is a secret, and a subject is shown to people")

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import msgspec
 
 from django_domain_events.conf import must_be
-from django_domain_events.declarations.events.class_kinds import is_attrs, is_pydantic, is_secret
+from django_domain_events.declarations.events.class_kinds import holds_secret, is_attrs, is_pydantic
 from django_domain_events.declarations.events.event_type import is_event_instance
 from django_domain_events.declarations.events.registered_types import registration_of
 from django_domain_events.declarations.events.subjects import subject_text
@@ -16,9 +16,11 @@ from django_domain_events.declarations.signatures import takes_arguments
 from django_domain_events.declarations.subscribers.envelope import Envelope, EventFunction
 from django_domain_events.declarations.subscribers.handlers import is_async
 from django_domain_events.exceptions import InvalidEvent
-from django_domain_events.sensitive_names import SECRET_KEY
 
 Key: TypeAlias = str | EventFunction
+
+# All secrets print as one mask, so they would be one key. And a key's text may be shown to people.
+NO_SECRET_KEYS = "A key cannot be a secret. Use an id, or a function that returns a hash."
 
 
 def read_function(value: object, what: str) -> Any:
@@ -74,9 +76,8 @@ def key_text(value: Any) -> str | None:
         return msgspec.json.encode([key_text(part) for part in value]).decode()
     if registration_of(value):
         return key_text(_stored_form(value))
-    if is_secret(value) or (type(value) is dict and repr(SECRET_KEY) in str(value)):
-        # All secrets print as one mask, and a key's text may be shown to people.
-        raise InvalidEvent("A key cannot be a secret. Use an id, or a function that returns a hash.")
+    if holds_secret(value):
+        raise InvalidEvent(NO_SECRET_KEYS)
     return subject_text(value) if is_model_instance(value) else str(value)
 
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -10,6 +11,7 @@ from django.core.exceptions import ImproperlyConfigured
 
 from django_domain_events.conf import Settings
 from django_domain_events.declarations.events.class_kinds import field_names, stored_names
+from django_domain_events.declarations.events.codecs import UnresolvedAnnotation
 from django_domain_events.declarations.events.event_type import EventType, is_event_class
 from django_domain_events.declarations.mistakes import declaring
 from django_domain_events.declarations.names import compile_patterns, read_name
@@ -20,7 +22,7 @@ from django_domain_events.declarations.subscribers.envelope import (
     MakeEnvelope,
     requires_envelope,
 )
-from django_domain_events.declarations.subscribers.keys import Key, call_function, take_key
+from django_domain_events.declarations.subscribers.keys import NO_SECRET_KEYS, Key, call_function, take_key
 from django_domain_events.declarations.subscribers.on_failure import OnFailureOption
 from django_domain_events.declarations.subscribers.options import (
     RunnerName,
@@ -141,7 +143,7 @@ class Subscriber:
         self._check_key_field(event_types)
 
     def _check_key_field(self, event_types: Iterable[EventType]) -> None:
-        """Raises ImproperlyConfigured when one of this subscriber's event classes lacks the key's field."""
+        """Raises ImproperlyConfigured when an event class lacks the key's field, or has a secret there."""
         # Where several of these are set, they are equal.
         keys = {"ordered_by": self.ordered_by, "dedupe_by": self.dedupe_by, "partition": self.partition_by}
         option, key = next((item for item in keys.items() if item[1]), ("", None))
@@ -159,6 +161,13 @@ class Subscriber:
                     f"Subscriber {handlers.label_of(self.handler)}: {option} names the field {key!r}, "
                     f"which {event_class.__name__} lacks.{did_you_mean(key, fields)}"
                 )
+            # The class may have a forward reference yet. This check runs again when discovery ends.
+            with suppress(UnresolvedAnnotation):
+                if key in event_type.secret_fields:
+                    raise ImproperlyConfigured(
+                        f"Subscriber {handlers.label_of(self.handler)}: {option} names "
+                        f"{event_class.__name__}.{key}. {NO_SECRET_KEYS}"
+                    )
 
 
 @dataclass(frozen=True, eq=False)

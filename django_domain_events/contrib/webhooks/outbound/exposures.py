@@ -33,7 +33,7 @@ def read_exposure(event: type | str, name: str | None, payload: Callable[[Any], 
     if payload is not None and not _takes_an_event(payload):
         raise ValueError("payload must be a plain function of one event.")
     declared = current_registry().event_type(own_name)
-    if payload is None and declared and declared.has_secrets:
+    if payload is None and declared and declared.secret_fields:
         raise ValueError("the event has a field of a secret type. Say what customers get, with payload=.")
     return Exposure(own_name, name or own_name, payload, not isinstance(event, str))
 

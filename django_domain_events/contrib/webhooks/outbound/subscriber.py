@@ -43,6 +43,7 @@ _PAGE_SIZE = 1000
 # Retry-After: 0 must not let an endpoint keep a worker busy.
 _SHORTEST_HOLD_SECONDS = 1.0
 _WAIT_FOR_DATABASE = "5 seconds"
+_STORED_SECRET = b'"$secret":'
 
 
 class WebhookFailed(Exception):
@@ -136,12 +137,16 @@ async def _recipient(exposure: Exposure, context: DeliveryContext) -> Endpoint:
 def _body(exposure: Exposure, event: object, context: DeliveryContext) -> bytes:
     try:
         data = event if exposure.payload and exposure.is_of_class else context.data
-        return body_of(
+        body = body_of(
             exposure.name, context.published_at, exposure.payload(data) if exposure.payload else data
         )
     except Exception as error:
         # A pure function would fail again, and the endpoint is not to blame.
         raise GiveUp(f"The payload of {exposure.name} failed: {error!r}") from error
+    # `expose` cannot see a secret in an event that is declared later, or in data that `payload` passes on.
+    if _STORED_SECRET in body:
+        raise GiveUp(f"The payload of {exposure.name} holds a secret. Leave it out, with payload=.")
+    return body
 
 
 def _raise_unless_succeeded(result: Result) -> None:
