@@ -10,7 +10,7 @@ from django.db import connection
 from django.db.models import Q
 from django.utils import timezone
 
-from django_domain_events import event_metadata, operations
+from django_domain_events import event_metadata, operations, publish
 from django_domain_events.models import Delivery, Event
 from example_project.catalogue.models import Product
 from example_project.integrations.stand_in import running_accountant
@@ -18,6 +18,7 @@ from example_project.inventory.models import Stock
 from example_project.launcher.manager_process import running_manager
 from example_project.launcher.sample_data import load_sample_data
 from example_project.launcher.web_server import running_shop
+from example_project.orders.events import PaymentOverdue
 from example_project.orders.models import GiftCard, Order
 from example_project.orders.services import PaymentDeclined, checkout
 from example_project.payments.stand_in import send_webhook
@@ -140,17 +141,14 @@ class Command(BaseCommand):
     def pay_too_late(self, order, manager, port):
         _, deliveries = from_now_on()
         stock = Stock.objects.get(product__sku="grinder")
-        self.say(
-            f"The deadline is {settings.PAYMENT_DEADLINE}, so the demo makes it due now. {stock} in stock."
-        )
-        deadline = self.deliveries.filter(event__in=Event.objects.about(order), status="pending")
-        operations.retry(deadline)
-        self.wait_until_finished(manager, Delivery.objects.filter(event__in=Event.objects.about(order)))
+        self.say(f"Rather than wait {settings.PAYMENT_DEADLINE}, the demo publishes PaymentOverdue now.")
+        publish(PaymentOverdue(order_id=order.pk))
         send_webhook(order, shop_port=port)
         self.wait_until_finished(manager, deliveries)
         self.show(deliveries)
-        stock.refresh_from_db()
-        self.say(f"The order is cancelled, and its payment is refunded. {stock} in stock.")
+        order.refresh_from_db()
+        after = Stock.objects.get(pk=stock.pk).quantity
+        self.say(f"{order} is {order.status}. Grinders in stock: {stock.quantity} before, and {after} now.")
 
     def wait_until_finished(self, manager, deliveries):
         """Wait for all of them but the payment deadlines."""
