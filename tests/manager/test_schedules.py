@@ -162,7 +162,7 @@ def test_a_tick_that_cannot_be_published_is_not_lost_and_stops_no_other_schedule
     look(large, earlier), look(small, earlier)
 
     settings.DOMAIN_EVENTS = {"MAX_EVENT_BYTES": 50}
-    Scheduler(database(), lambda: None).step()
+    Scheduler(database(), lambda: None).publish_due()
     with pytest.raises(InvalidEvent):
         look(large, earlier + MINUTE)
     settings.DOMAIN_EVENTS = {}
@@ -176,6 +176,6 @@ def test_a_shards_manager_runs_no_schedules(project):
     schedule("* * * * * *", "tick")
 
     for alias in ("default", "other"):
-        Scheduler(database(alias), lambda: None).step()
+        Scheduler(database(alias), lambda: None).publish_due()
 
     assert [ScheduleState.objects.using(alias).count() for alias in ("default", "other")] == [1, 0]

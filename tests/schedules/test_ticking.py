@@ -72,7 +72,7 @@ def test_an_idle_scheduler_runs_no_statement_and_hears_of_a_new_schedule_from_th
     with CaptureQueriesContext(connection) as queries:
         poll(database(), [], heard.append)
         assert scheduler.expect_tick(heard[-1])
-        assert scheduler.step() == pytest.approx(3600, abs=60)
+        assert scheduler.publish_due() == pytest.approx(3600, abs=60)
 
     assert (heard, len(queries)) == ([None, 3600], 1)
 

@@ -13,6 +13,7 @@ from django_domain_events.backends.base import Backend
 from django_domain_events.backends.connection_care.patience import Patience
 from django_domain_events.declarations.subscribers.subscriber import Subscriber
 from django_domain_events.handling.unrouted import report_unrouted
+from django_domain_events.manager.maintenance.chores import Chore
 from django_domain_events.queue.backfill.follower import Follower
 from django_domain_events.queue.backfill.pages import Page
 from django_domain_events.runners.side_thread import SideThread, StepHung
@@ -22,7 +23,7 @@ logger = logging.getLogger("django_domain_events")
 _RETRY_SECONDS = 5
 
 
-class Backfiller:
+class Backfiller(Chore):
     """A step runs `when` and key functions. If one hangs, it holds up neither chores nor other backfills."""
 
     def __init__(
@@ -35,7 +36,6 @@ class Backfiller:
         self._thread = SideThread("backfill", db, Patience(), gives_up=not once)
         self._stepping: tuple[Follower, Future[None]] | None = None
 
-    @property
     def is_midway(self) -> bool:
         """With `once`: whether `step` must be called again before all backfills have caught up."""
         return self._once and (self._stepping is not None or min(self._due_at.values()) < math.inf)

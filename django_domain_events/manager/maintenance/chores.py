@@ -1,17 +1,15 @@
 """A manager's chores. Each is safe to run from all managers at once, so there is no leader."""
 
 import math
-import threading
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from datetime import timedelta
-from typing import TYPE_CHECKING
 
 from django_domain_events.backends.base import Backend
 from django_domain_events.conf import get_settings
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.declarations.subscribers.subscriber import Subscriber
-from django_domain_events.manager.maintenance.scheduler import Scheduler
 from django_domain_events.manager.protocol import WorkerSpec
 from django_domain_events.models.bookkeeping import ManagerRecord, SubscriberStats
 from django_domain_events.operations.purging import purge_in_batches
@@ -21,83 +19,31 @@ from django_domain_events.queue.changed_limits import wake_after_changed_limits
 from django_domain_events.queue.policy import policy_for
 from django_domain_events.queue.stranded import mend_stranded
 
-if TYPE_CHECKING:
-    from django_domain_events.manager.maintenance.backfiller import Backfiller
-
 _STRANDED_SECONDS = 5
 _CHANGED_LIMITS_SECONDS = 60
 _TIDY_SECONDS = 300
+_STALE_RECORDS_SECONDS = 600
 _KEEP_STATS = {SubscriberStats.MINUTE: timedelta(hours=3), SubscriberStats.HOUR: timedelta(days=8)}
 _KEEP_DEAD_MANAGERS = timedelta(days=1)
 
 
-class Maintenance:
-    """Each chore does one short step, and returns the seconds until its next."""
+class Chore(ABC):
+    @abstractmethod
+    def step(self) -> float:
+        """Do one short step. Returns the seconds until the next."""
 
-    def __init__(self, spec: WorkerSpec, db: Backend, notify: Callable[[], None]) -> None:
-        #: Set to ask for a `step` now.
-        self.wakeup = threading.Event()
-        #: Called every few seconds while any group is open.
-        self.on_open_groups: Callable[[], None] = lambda: None
-        self._spec, self._db, self._notify = spec, db, notify
-        served = self._served = spec.options.served()
+    def is_midway(self) -> bool:
+        """Whether the present round needs more steps. `--once` waits for one whole round."""
+        return False
+
+
+class Heartbeat(Chore):
+    def __init__(self, db: Backend, spec: WorkerSpec, served: Sequence[Subscriber]) -> None:
+        self._db, self._spec = db, spec
         self._names = [name for subscriber in served for name in subscriber.names]
         self._queues = sorted({subscriber.queue for subscriber in served})
-        self._purge: Iterator[int] | None = None
-        self._tidying: Iterator[None] | None = None
-        self._searched_seconds = 0.0
-        self._scheduler = Scheduler(db, notify, once=spec.options.once)
-        self._backfiller = _backfiller(db, served, notify, once=spec.options.once)
-        chores = (
-            self._heartbeat,
-            self._scheduler.step_in_background,
-            *([self._backfiller.step] if self._backfiller else []),
-            self._unblock_stranded,
-            self._wake_after_changed_limits,
-            self._purge_some,
-            self._tidy_partitions,
-            self._delete_stale_records,
-        )
-        self._due_at = dict.fromkeys(chores, 0.0)
-        self._not_yet_done = set(chores)
-
-    def has_done_a_round(self) -> bool:
-        return not self._not_yet_done
-
-    def expect_tick(self, seconds: float | None) -> None:
-        """The dispatcher's thread tells when the first stored schedule is due."""
-        if self._scheduler.expect_tick(seconds):
-            self.wakeup.set()
 
     def step(self) -> float:
-        ticking = self._scheduler.step_in_background
-        if self._due_at[ticking] < math.inf:
-            # Never before now, so that chores which are overdue come first.
-            stored_at = max(self._scheduler.stored_due_at, time.monotonic())
-            self._due_at[ticking] = min(self._due_at[ticking], stored_at)
-        chore = min(self._due_at, key=self._due_at.__getitem__)
-        started = time.monotonic()
-        if self._due_at[chore] <= started:
-            # Set first, so that a chore that keeps raising lets the others have their turn.
-            self._due_at[chore] = started
-            wait = chore()
-            if not self._is_midway(chore):
-                self._not_yet_done.discard(chore)
-                if self._spec.options.once and chore != self._heartbeat:
-                    wait = math.inf
-            self._due_at[chore] = time.monotonic() + wait
-        return min(self._due_at.values()) - time.monotonic()
-
-    def _is_midway(self, chore: Callable[[], float]) -> bool:
-        if chore == self._scheduler.step_in_background:
-            return self._scheduler.is_midway
-        if self._backfiller and chore == self._backfiller.step:
-            return self._backfiller.is_midway
-        if chore == self._tidy_partitions:
-            return self._tidying is not None
-        return chore == self._purge_some and self._purge is not None
-
-    def _heartbeat(self) -> float:
         options, manager, now = self._spec.options, self._spec.manager, self._db.now()
         lease = get_settings().lease
         records = ManagerRecord.objects.using(self._db.alias)
@@ -119,30 +65,57 @@ class Maintenance:
             )
         return lease / 3
 
-    def _unblock_stranded(self) -> float:
+
+class MendStranded(Chore):
+    def __init__(
+        self,
+        db: Backend,
+        served: Sequence[Subscriber],
+        notify: Callable[[], None],
+        on_open_groups: Callable[[], None],
+    ) -> None:
+        self._db, self._served, self._notify, self._on_open_groups = db, served, notify, on_open_groups
+
+    def step(self) -> float:
         started = time.monotonic()
         unblocked, has_open_groups = mend_stranded(self._db, self._served)
         if unblocked:
             self._notify()
         if has_open_groups:
-            self.on_open_groups()
+            self._on_open_groups()
         return max(_STRANDED_SECONDS, (time.monotonic() - started) * 20)
 
-    def _wake_after_changed_limits(self) -> float:
-        """Not only at the start: in a rolling deploy, an old manager may hold a partition again."""
+
+class ApplyChangedLimits(Chore):
+    """Not only at the start: in a rolling deploy, an old manager may hold a partition again."""
+
+    def __init__(self, db: Backend, served: Sequence[Subscriber], notify: Callable[[], None]) -> None:
+        self._db, self._served, self._notify = db, served, notify
+
+    def step(self) -> float:
         closed = close_undeclared(self._db, [policy_for(each).breakers for each in self._served])
         if closed + wake_after_changed_limits(self._db, self._served):
             self._notify()
             return 0.1
         return _CHANGED_LIMITS_SECONDS
 
-    def _purge_some(self) -> float:
+
+class Purge(Chore):
+    def __init__(self, db: Backend) -> None:
+        self._db = db
+        self._batches: Iterator[int] | None = None
+        self._searched_seconds = 0.0
+
+    def is_midway(self) -> bool:
+        return self._batches is not None
+
+    def step(self) -> float:
         started = time.monotonic()
-        batches, self._purge = self._purge or purge_in_batches(self._db), None
+        batches, self._batches = self._batches or purge_in_batches(self._db), None
         deleted = next(batches, None)
         spent = time.monotonic() - started
         if deleted is not None:
-            self._purge = batches
+            self._batches = batches
             self._searched_seconds += 0 if deleted else spent
             # Leave the database, and SQLite's write lock, to others for as long again.
             return spent
@@ -152,16 +125,30 @@ class Maintenance:
         shortest = min((seconds for seconds in retentions if seconds is not None), default=math.inf)
         return max(min(max(shortest / 10, 2), 60), searched * 20)
 
-    def _tidy_partitions(self) -> float:
+
+class TidyPartitions(Chore):
+    def __init__(self, db: Backend, *, once: bool) -> None:
+        self._db, self._once = db, once
+        self._steps: Iterator[None] | None = None
+
+    def is_midway(self) -> bool:
+        return self._steps is not None
+
+    def step(self) -> float:
         started = time.monotonic()
-        steps, self._tidying = self._tidying or tidy_partitions(self._db), None
+        steps, self._steps = self._steps or tidy_partitions(self._db), None
         for _ in steps:
-            self._tidying = steps
+            self._steps = steps
             # A step may hold a subscriber's lock, so leave most of the time to its claims.
-            return 0 if self._spec.options.once else (time.monotonic() - started) * 10
+            return 0 if self._once else (time.monotonic() - started) * 10
         return _TIDY_SECONDS
 
-    def _delete_stale_records(self) -> float:
+
+class DeleteStaleRecords(Chore):
+    def __init__(self, db: Backend) -> None:
+        self._db = db
+
+    def step(self) -> float:
         now, stats = self._db.now(), SubscriberStats.objects.using(self._db.alias)
         stale = [
             ManagerRecord.objects.using(self._db.alias).filter(alive_until__lt=now - _KEEP_DEAD_MANAGERS),
@@ -175,14 +162,4 @@ class Maintenance:
             if rows.exists():
                 with self._db.read_committed():
                     rows.delete()
-        return 600
-
-
-def _backfiller(
-    db: Backend, served: Sequence[Subscriber], notify: Callable[[], None], *, once: bool
-) -> "Backfiller | None":
-    if not (subscribers := [each for each in served if each.backfill is not None]):
-        return None
-    from django_domain_events.manager.maintenance.backfiller import Backfiller
-
-    return Backfiller(db, subscribers, notify, once=once)
+        return _STALE_RECORDS_SECONDS

@@ -13,6 +13,7 @@ from django_domain_events.backends.base import Backend
 from django_domain_events.backends.connection_care.patience import Patience, usual_seconds
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.declarations.schedules.schedule import Schedule
+from django_domain_events.manager.maintenance.chores import Chore
 from django_domain_events.publishing.stored_ticks import StoredTicks, label_of
 from django_domain_events.publishing.ticks import publish_due_ticks, runs_schedules
 from django_domain_events.runners.side_thread import SideThread, StepHung
@@ -26,11 +27,9 @@ _LOCKED_SECONDS = 0.25
 _JITTER_SECONDS = 0.02
 
 
-class Scheduler:
+class Scheduler(Chore):
     def __init__(self, db: Backend, on_published: Callable[[], None], *, once: bool = False) -> None:
         """With `once` there is no later step to try again, so a slow schedule is waited for."""
-        #: Whether `step_in_background` must be called again before the due ticks are all published.
-        self.is_midway = False
         #: When the first stored schedule is due, by `time.monotonic`. Each poll corrects it, so it does not
         #: matter that two threads write it.
         self.stored_due_at = math.inf
@@ -38,6 +37,7 @@ class Scheduler:
         self._schedules = get_registry().schedules if runs_schedules(db) else ()
         self._stored = StoredTicks(db) if runs_schedules(db) else None
         self._awaits_first_poll = once
+        self._is_midway = False
         self._known_since: datetime | None = None
         self._next: dict[str, datetime] = {}
         # The schedules that some thread is publishing. A thread that hangs leaves its own here.
@@ -54,22 +54,25 @@ class Scheduler:
         self._awaits_first_poll = False
         return self.stored_due_at < before - _JITTER_SECONDS
 
-    def step_in_background(self) -> float:
-        """Begin a `step`, or wait a moment for the one under way. Returns the seconds until the next call.
+    def is_midway(self) -> bool:
+        return self._is_midway
+
+    def step(self) -> float:
+        """Begin `publish_due` on another thread, or wait a moment for the call under way.
 
         Publishing runs the project's code. If that hangs, it must hold up neither chores nor other schedules.
         """
-        self.is_midway = self._awaits_first_poll
-        if self.is_midway:
+        self._is_midway = self._awaits_first_poll
+        if self._is_midway:
             return _JITTER_SECONDS
         if not (self._schedules or self._stepping or self.stored_due_at <= time.monotonic()):
             return min(self.stored_due_at - time.monotonic(), 3600)
-        stepping, self._stepping = self._stepping or self._thread.start(self.step), None
-        self.is_midway = True
+        stepping, self._stepping = self._stepping or self._thread.start(self.publish_due), None
+        self._is_midway = True
         try:
             if self._thread.wait(stepping):
                 wait = stepping.result()
-                self.is_midway = wait == 0
+                self._is_midway = wait == 0
                 return wait
             self._stepping = stepping
         except StepHung as error:
@@ -81,7 +84,7 @@ class Scheduler:
             logger.error("%s These schedules wait until their code returns: %s.", error, names)
         return 0
 
-    def step(self) -> float:
+    def publish_due(self) -> float:
         return min(self._step_declared(), self._step_stored())
 
     def _step_stored(self) -> float:

@@ -28,7 +28,7 @@ from django_domain_events.handling.completer import Completer
 from django_domain_events.handling.outcomes import Outcome, Result
 from django_domain_events.manager import descendants, os_signals
 from django_domain_events.manager.deadlines import SILENT_SECONDS, unhurried_seconds
-from django_domain_events.manager.maintenance.chores import Maintenance
+from django_domain_events.manager.maintenance.loop import Maintenance
 from django_domain_events.manager.outages import OutageTracker
 from django_domain_events.manager.protocol import Role, WorkerCommand, WorkerSpec
 from django_domain_events.manager.service import Service
@@ -88,14 +88,13 @@ class Worker:
             listener = NotificationListener(db, dispatcher.notify)
             self._intake.append(Service("listener", db, outages, listener.step, affects_leases=False))
         if spec.runs_maintenance:
-            maintenance = Maintenance(spec, db, dispatcher.notify)
+            maintenance = Maintenance(spec, db, dispatcher.notify, groups.sweep)
             self._intake.append(
                 Service(
                     "maintenance", db, outages, maintenance.step, maintenance.wakeup, affects_leases=False
                 )
             )
             dispatcher.on_tick = maintenance.expect_tick
-            maintenance.on_open_groups = groups.sweep
             dispatcher.expects_work = lambda: not maintenance.has_done_a_round() or groups.has_work()
 
         # Set from signal handlers and the reader of commands; read by the main thread.
