@@ -223,10 +223,7 @@ class Backend(ABC):
 
     def add_wakeups(self, wakeups: Iterable[Wakeup]) -> None:
         rows = [(name, key, self.timestamp(at), ahead) for name, key, at, ahead in dict.fromkeys(wakeups)]
-        if rows:
-            # A data migration may publish before the last column exists.
-            count = len(Wakeup._fields) - (not any(row[-1] for row in rows))
-            self.insert_rows(WAKEUPS, Wakeup._fields[:count], [row[:count] for row in rows])
+        self.insert_rows(WAKEUPS, Wakeup._fields, rows)
 
     def insert_rows(self, table: str, columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
         marks = f"({', '.join(['%s'] * len(columns))})"

@@ -45,6 +45,7 @@ class Migration(migrations.Migration):
                 ("cursor", models.BigIntegerField(default=0)),
                 ("changed", models.BigIntegerField(default=0)),
                 ("skipped", models.JSONField(default=dict)),
+                ("tenant", django_domain_events.models.fields.ExactCharField(max_length=255, null=True)),
             ],
             options={
                 "default_permissions": (),

@@ -28,6 +28,7 @@ class Migration(migrations.Migration):
                 ("subscriber", ExactCharField(max_length=255)),
                 ("partition_key", models.BigIntegerField()),
                 ("label", ExactCharField(max_length=255, null=True)),
+                ("tenant", ExactCharField(max_length=255, null=True)),
                 ("own_concurrency", models.IntegerField(null=True)),
                 ("own_rate", models.CharField(max_length=255, null=True)),
                 ("wake_at", UTCDateTimeField(null=True)),
@@ -67,6 +68,7 @@ class Migration(migrations.Migration):
                 ("subscriber", ExactCharField(max_length=255)),
                 ("partition_key", models.BigIntegerField()),
                 ("ready_at", UTCDateTimeField()),
+                ("calls_ahead", models.IntegerField(null=True)),
             ],
             options={
                 "default_permissions": (),

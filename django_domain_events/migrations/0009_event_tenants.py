@@ -36,6 +36,7 @@ class Migration(migrations.Migration):
                     name="tenant",
                     field=ExactCharField(max_length=255, null=True, verbose_name="tenant"),
                 ),
+                migrations.AddField(model_name="event", name="not_for", field=models.TextField(null=True)),
             ]
         ),
     ]

@@ -25,6 +25,21 @@ class Migration(migrations.Migration):
                     name="held_until",
                     field=UTCDateTimeField(null=True),
                 ),
+                migrations.AddField(
+                    model_name="subscriberstate",
+                    name="rebuild_token",
+                    field=models.BigIntegerField(null=True),
+                ),
+                migrations.AddField(
+                    model_name="subscriberstate",
+                    name="rebuild_until",
+                    field=UTCDateTimeField(null=True),
+                ),
+                migrations.AddField(
+                    model_name="subscriberstate",
+                    name="resumes_after_rebuild",
+                    field=models.BooleanField(null=True),
+                ),
             ]
         ),
     ]

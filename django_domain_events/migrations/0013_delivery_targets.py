@@ -6,7 +6,7 @@ from django_domain_events.models.table_locks import WithTablesLocked
 
 
 class Migration(migrations.Migration):
-    dependencies = [("domain_events", "0012_action_tenants")]
+    dependencies = [("domain_events", "0012_continued_stats")]
 
     operations = [
         WithTablesLocked(

@@ -5,7 +5,7 @@ from django_domain_events.models.unicode_text import convert_to_unicode
 
 
 class Migration(migrations.Migration):
-    dependencies = [("domain_events", "0018_replayed_deliveries")]
+    dependencies = [("domain_events", "0018_stored_schedules")]
 
     operations = [
         migrations.CreateModel(

@@ -98,18 +98,12 @@ def require_groups(db: Backend) -> None:
     )
 
 
-def drop_partitions(events: Sequence[NewEvent]) -> None:
-    """The first migration has no columns for them."""
+def reduce_to_first_format(events: Sequence[NewEvent]) -> None:
+    """Drop what the first migration has no columns for. Without `not_for`, a backfill calls `when` again."""
     for event in events:
+        event.not_for = None
         for delivery in event.deliveries:
             delivery.partition_key = delivery.partition_label = None
-
-
-def drop_marks_if_outdated(db: Backend, events: Sequence[NewEvent]) -> None:
-    """`not_for` may have no column yet. Without the mark, a backfill only calls `when` once more."""
-    if any(event.not_for for event in events) and tables_are_outdated(db):
-        for event in events:
-            event.not_for = None
 
 
 def _current_run() -> _Run | None:

@@ -176,8 +176,7 @@ class Publication:
         if scope.suppressed.get():
             return [self._row(outgoing, new, None) for outgoing, new in zip(group, planned, strict=True)]
         if self._first_format:
-            migrating.drop_partitions(planned)
-        migrating.drop_marks_if_outdated(self._db, planned)
+            migrating.reduce_to_first_format(planned)
         inserted: list[Inserted] = []
         source = self._cause if self._cause and self._cause.metadata else None
         one_step = len(planned) == 1 and not self._planner.errors and not source

@@ -5,7 +5,7 @@ from django_domain_events.models.unicode_text import convert_to_unicode
 
 
 class Migration(migrations.Migration):
-    dependencies = [("domain_events", "0024_rebuilds")]
+    dependencies = [("domain_events", "0016_delivery_outcomes")]
 
     operations = [
         migrations.CreateModel(

@@ -5,7 +5,7 @@ from django_domain_events.models.unicode_text import convert_to_unicode
 
 
 class Migration(migrations.Migration):
-    dependencies = [("domain_events", "0022_continued_stats")]
+    dependencies = [("domain_events", "0017_backfills")]
 
     operations = [
         migrations.CreateModel(
