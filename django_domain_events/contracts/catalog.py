@@ -105,9 +105,14 @@ class EventEntry:
         return fields_of(self.schema)
 
     @property
+    def is_tasks(self) -> bool:
+        """Whether this entry stands for the tasks of django.tasks, which need no declaration."""
+        return is_reserved(self.name)
+
+    @property
     def facts(self) -> list[tuple[str, str]]:
         """The (label, text) pairs that describe this event, without the empty ones."""
-        if is_reserved(self.name):
+        if self.is_tasks:
             return [("No event", "the tasks of django.tasks")]
         if not self.declared:
             what = "a pattern that matches no declared event" if "*" in self.name else "any JSON value"

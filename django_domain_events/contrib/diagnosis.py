@@ -91,7 +91,7 @@ def _tasks_problems(subscribers: list[Subscriber]) -> Iterator[Problem]:
     except ImproperlyConfigured as error:
         yield Problem("E009", f"{who} has no backend: {error}", "Correct TASKS['default'].")
         return
-    if hasattr(backend, "_subscribers"):
+    if hasattr(backend, "_domain_events_subscribers"):
         text = f"{who} would send to TASKS['default'], whose worker is the manager itself."
         yield Problem("E009", text, 'Remove runner="tasks", since the manager already runs both.')
         return

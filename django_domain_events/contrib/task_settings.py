@@ -25,5 +25,5 @@ def task_subscribers(app_settings: Settings) -> Iterator[Subscriber]:
                 raise
             # Django reports a back end that does not load.
             continue
-        if hasattr(backend_class, "_subscribers"):
-            yield from backend_class(alias, params)._subscribers(app_settings)
+        if hasattr(backend_class, "_domain_events_subscribers"):
+            yield from backend_class(alias, params)._domain_events_subscribers(app_settings)

@@ -9,6 +9,7 @@ from django.db.models.lookups import IsNull
 
 from django_domain_events.backends import database
 from django_domain_events.backends.rows import hash_key
+from django_domain_events.declarations.names import TASK_PREFIX, is_reserved
 from django_domain_events.models import Delivery
 from django_domain_events.models.delivery import FAILING, FailedAttempt, Status
 from django_domain_events.operations.selection import database_of
@@ -57,6 +58,8 @@ class FailureGroup(Cause):
     sample_id: int
     sample_error: str
     sample_traceback: str
+    #: The path of its function, if it is a task of django.tasks. A queue's tasks share one subscriber.
+    sample_task: str
 
 
 def causes(among: QuerySet[Delivery]) -> list[Cause]:
@@ -96,13 +99,17 @@ def failure_groups(
         attempts.filter(id__in=[id for _, id in latest]).values_list("delivery_id", "traceback")
     )
     samples = db.deliveries.filter(id__in=ids).values_list(
-        "id", "last_error", "event__data", "event__metadata"
+        "id", "event__name", "last_error", "event__data", "event__metadata"
     )
     texts = {}
-    for id, error, *content in samples:
+    for id, name, error, *content in samples:
         redact = Redactor(*content).redact
-        texts[id] = {"sample_error": redact(error), "sample_traceback": redact(tracebacks.get(id, ""))}
-    no_texts = {"sample_error": "", "sample_traceback": ""}
+        texts[id] = {
+            "sample_error": redact(error),
+            "sample_traceback": redact(tracebacks.get(id, "")),
+            "sample_task": name.removeprefix(TASK_PREFIX) if is_reserved(name) else "",
+        }
+    no_texts = {"sample_error": "", "sample_traceback": "", "sample_task": ""}
     return [
         FailureGroup(
             **group, **texts.get(group["sample_id"], no_texts), retrying=group["count"] - group["failed"]

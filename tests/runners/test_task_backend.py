@@ -10,6 +10,28 @@ pytestmark = pytest.mark.runners
 BACKEND = "django_domain_events.contrib.task_backend.ManagerBackend"
 
 
+@pytest.fixture(autouse=True)
+def _django_6():
+    pytest.importorskip("django.tasks", reason="needs Django 6")
+
+
+def test_celerys_workers_run_the_tasks_of_a_back_end_with_that_runner(project, celery, settings):
+    options = {"runner": "celery"}
+    settings.TASKS = project.settings["TASKS"] = {"default": {"BACKEND": BACKEND, "OPTIONS": options}}
+    from tests.task_backend import jobs
+
+    jobs.write.enqueue("plain")
+    jobs.write_async.enqueue("async")
+    jobs.fail_async.enqueue("stock")
+    project.manager()
+    project.wait_until(lambda: celery.messages() >= 2)
+    assert not Note.objects.exists()
+
+    celery.worker()
+    project.wait_for(succeeded=2, failed=1)
+    assert set(Note.objects.values_list("text", flat=True)) == {"plain", "async"}
+
+
 def test_managers_run_their_queues_tasks_through_a_timeout_a_crash_and_an_unknown_task(
     project, settings, tmp_path
 ):

@@ -6,6 +6,7 @@ from django.core.exceptions import ImproperlyConfigured
 from django_domain_events import InvalidEvent, declare_event, publish, subscribe
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.extending import name_matches
+from django_domain_events.testing import override_subscribers
 
 TASK = "django.tasks:shop.tasks.refund"
 
@@ -30,3 +31,14 @@ def test_a_tasks_setting_of_another_kind_is_left_alone(configure, settings, valu
     settings.TASKS = value
 
     assert get_registry().subscribers == ()
+
+
+class OtherBackend:
+    _subscribers = ()
+
+
+def test_another_packages_back_end_is_left_alone(db, settings):
+    settings.TASKS = {"default": {"BACKEND": f"{__name__}.OtherBackend"}}
+
+    with override_subscribers():
+        assert not publish("job").deliveries.exists()

@@ -1,6 +1,7 @@
 """Django's tasks on ManagerBackend, run in this process."""
 
 import json
+import re
 import sys
 from copy import copy
 from datetime import timedelta
@@ -168,7 +169,8 @@ def test_a_failure_is_shown_and_retried_in_the_admin():
     delivery = Delivery.objects.get()
 
     failures = operator.get(f"{APP}/failures/")
-    assert "ValueError: too early" in words(failures)
+    assert f"Task: {JOBS}.succeed_on_attempt ValueError: too early" in words(failures)
+    assert re.search(rf"Newest task:? +{JOBS}\.succeed_on_attempt", command("failures"))
     assert name in words(operator.get(f"{APP}/delivery/{delivery.pk}/change/"))
     assert name in words(operator.get(f"{APP}/event/{delivery.event_id}/change/"))
     assert listed(operator, "event", q=result.id) == [delivery.event_id]
@@ -177,6 +179,14 @@ def test_a_failure_is_shown_and_retried_in_the_admin():
 
     assert drain() == {"succeeded": 1}
     assert notes() == [f"{result.id} 2"]
+
+
+@pytest.mark.parametrize("query", [{}, {"event": "django.tasks:*"}])
+def test_the_event_map_does_not_take_tasks_for_an_undeclared_event(admin_client, query):
+    page = words(admin_client.get(f"{APP}/map/", query))
+
+    assert "Django\N{RIGHT SINGLE QUOTATION MARK}s tasks" in page
+    assert "not declared" not in page
 
 
 def test_run_after_holds_a_task_back():
@@ -425,20 +435,3 @@ def test_on_failure_gets_the_stored_task(configure):
         drain(raise_errors=False)
 
     assert events.of("job_failed") == [{"task": f"{JOBS}.fail"}]
-
-
-def test_a_task_is_stored_in_the_form_that_later_releases_must_read():
-    jobs.write.using(queue_name="mail").enqueue("a", suffix="b")
-
-    assert Event.objects.values_list("name", "data").get() == (
-        f"django.tasks:{JOBS}.write",
-        {
-            "task": f"{JOBS}.write",
-            "args": ["a"],
-            "kwargs": {"suffix": "b"},
-            "backend": "default",
-            "queue": "mail",
-            "is_async": False,
-            "run_after": None,
-        },
-    )

@@ -92,7 +92,8 @@ class ManagerBackend(BaseTaskBackend):
             problems.append(("E009", text, "Remove the option."))
         return [checks.Error(text, hint=hint, id=f"domain_events.{id}") for id, text, hint in problems]
 
-    def _subscribers(self, settings: Settings) -> Iterator[Subscriber]:
+    def _domain_events_subscribers(self, settings: Settings) -> Iterator[Subscriber]:
+        """`task_settings` tells this class from other packages' back ends by this name."""
         from django_domain_events.contrib.task_backend.subscribers import make_subscribers
 
         return make_subscribers(self.alias, self.queues, self.options, settings)

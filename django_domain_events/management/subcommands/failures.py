@@ -62,6 +62,7 @@ def _write_group(terminal: Terminal, group: FailureGroup, *, with_traceback: boo
         {
             "  Cause": group.id,
             "  Deliveries": f"{group.failed:,} failed, {group.retrying:,} retrying",
+            "  Newest task": group.sample_task,
             "  Raised at": group.error_location,
             "  First seen": group.first_seen,
             "  Last seen": group.last_seen,
