@@ -25,12 +25,17 @@ def parse():
     parser.add_argument("--faults", type=int, help="how many; by default one of each kind")
     parser.add_argument("--deliveries", type=int, default=2000, help="publish until there are this many")
     parser.add_argument(
+        "--rate", type=int, default=50, help="events a second for each publisher; lower it on a busy machine"
+    )
+    parser.add_argument(
         "--no-celery", dest="celery", action="store_false", help="leave out Celery, Redis and their faults"
     )
     parser.add_argument(
         "--sabotage", nargs="+", default=[], choices=WAYS, help="break the package, to see the run fail"
     )
     options = parser.parse_args()
+    if options.rate < 1:
+        parser.error("--rate must be at least 1")
     if "transaction" in options.sabotage and options.database == "sqlite":
         parser.error("--sabotage transaction needs a second writer, so a database other than sqlite")
     return options
@@ -47,6 +52,7 @@ def main(options):
             DJANGO_SETTINGS_MODULE="tests.chaos.settings",
             DATABASE_URL=cluster.for_others.url if cluster else f"sqlite:///{folder}/chaos.sqlite3",
             CHAOS_FOLDER=folder,
+            CHAOS_RATE=str(options.rate),
             CHAOS_SABOTAGE=" ".join(options.sabotage),
             **({"TEST_BROKER_URL": broker.url} if broker else {}),
         )

@@ -21,6 +21,7 @@ class Run:
     #: As its context has it, and as TENANCY has activated it.
     tenant: str | None
     active_tenant: str | None
+    replayed: bool
     started: float
     ended: float | None = None
     ok: bool = False
@@ -43,9 +44,9 @@ def line(subscriber, target):
 
 @contextmanager
 def running(events, contexts):
-    id, ok = os.urandom(8).hex(), False
+    id, ok, active = os.urandom(8).hex(), False, active_tenant.get()
     deliveries = [
-        (line(one.subscriber, one.target), event.n, one.attempt, one.tenant, active_tenant.get())
+        (line(one.subscriber, one.target), event.n, one.attempt, one.tenant, active, one.replayed)
         for event, one in zip(events, contexts, strict=True)
     ]
     _append("runs", id, time.monotonic(), deliveries)
@@ -79,10 +80,13 @@ def moment(name):
     return min((at for noted, at in _read("moments") if noted == name), default=math.inf)
 
 
-def note_published(numbers):
-    _append("published", *numbers)
+def has_come(name):
+    return moment(name) < math.inf
 
 
-def published():
-    """Every number that `publish` accepted, whatever became of its transaction."""
-    return {n for numbers in _read("published") for n in numbers}
+def note_numbers(name, numbers):
+    _append(name, *numbers)
+
+
+def numbers(name):
+    return {n for noted in _read(name) for n in noted}

@@ -1,6 +1,5 @@
 """One fault run: publish and inject faults, let the managers finish, and audit."""
 
-import math
 import random
 import time
 from collections import Counter
@@ -12,10 +11,11 @@ from django.db import connection
 
 from django_domain_events import operations
 from tests.chaos import journal
-from tests.chaos.audit import audit, ordinary, unfinished
+from tests.chaos.audit import audit, backfills, groups, ticks
+from tests.chaos.audit.deliveries import ordinary, unfinished
 from tests.chaos.faults import Faults
 from tests.chaos.fleet import Fleet
-from tests.chaos.ledger.events import QUIET_TENANT
+from tests.chaos.ledger.events import QUIET_TENANT, TENANTS, Ticked
 from tests.chaos.ledger.subscribers import PAUSED, PLANS
 
 _SECONDS_BETWEEN_FAULTS = (0.5, 1.5)
@@ -28,14 +28,19 @@ def run(options, cluster, broker):
     started, chance = time.monotonic(), random.Random(options.seed)
     call_command("migrate", run_syncdb=True, verbosity=0)
     operations.pause(PAUSED, partition=QUIET_TENANT)
+    for tenant in set(TENANTS):
+        operations.set_schedule("each_second", "* * * * * *", Ticked(), catch_up="all", tenant=tenant)
+    journal.note_numbers("ticking", [int(time.time()) + 1])
     with closing(Fleet(options.seed, cluster)) as fleet:
         _keep_up_until(fleet, _breakers_have_opened, bool)
         injected = _inject(Faults(fleet, chance, cluster, broker), fleet, chance, options.faults)
-        _keep_up_until(fleet, lambda: _count(ordinary()), lambda count: count >= options.deliveries)
+        _keep_up_until(fleet, _have_backfills_met_both_releases, bool)
+        _keep_up_until(fleet, ordinary().count, lambda count: count >= options.deliveries)
         journal.note_moment("recovery")
+        journal.note_numbers("ticking", [int(time.time())])
         _keep_up_until(fleet, _resume, bool)
         fleet.stop_publishing()
-        _keep_up_until(fleet, lambda: _count(unfinished()), lambda count: not count and fleet.is_thawed)
+        _keep_up_until(fleet, _work_left, lambda count: not count and fleet.is_thawed)
         left_running = fleet.stop()
     connection.close()
     figures, broken = audit()
@@ -50,10 +55,15 @@ def run(options, cluster, broker):
 
 
 def _inject(faults, fleet, chance, count):
-    """From a shuffled deck, so that even a short run has every kind."""
+    """From a shuffled deck, so that even a short run has every kind. It deploys after a third of them."""
     injected, deck = Counter(), []
-    last_hit = time.monotonic()
-    while injected.total() < (len(faults.kinds) if count is None else count):
+    last_hit, count = time.monotonic(), len(faults.kinds) if count is None else count
+    while True:
+        if injected.total() >= count // 3 and not fleet.is_deployed:
+            fleet.deploy()
+        if injected.total() == count:
+            return injected
+        _ask(_note_joining)
         deck = deck or chance.sample(faults.kinds, len(faults.kinds))
         if deck[-1]() is False:
             assert time.monotonic() - last_hit < _PATIENCE_SECONDS, f"No victim to {deck[-1].__name__}."
@@ -65,7 +75,6 @@ def _inject(faults, fleet, chance, count):
         while time.monotonic() < until:
             fleet.keep_up()
             time.sleep(0.05)
-    return injected
 
 
 def _keep_up_until(fleet, measure, is_enough):
@@ -73,7 +82,7 @@ def _keep_up_until(fleet, measure, is_enough):
     value, changed_at = None, time.monotonic()
     while time.monotonic() - changed_at < _PATIENCE_SECONDS:
         fleet.keep_up()
-        if (latest := measure()) is not None:
+        if (latest := _ask(measure)) is not None:
             if is_enough(latest):
                 return
             if latest != value:
@@ -83,21 +92,33 @@ def _keep_up_until(fleet, measure, is_enough):
 
 def _breakers_have_opened():
     """A fault could keep the signal from being sent, and the audit needs its time."""
-    return all(journal.moment(f"{name} opened") < math.inf for name, plan in PLANS.items() if plan.down_for)
+    return all(journal.has_come(f"{name} opened") for name, plan in PLANS.items() if plan.down_for)
 
 
 def _resume():
-    try:
-        operations.resume(PAUSED, partition=QUIET_TENANT)
-    except DatabaseFault:
-        connection.close()
-        return False
+    operations.resume(PAUSED, partition=QUIET_TENANT)
     return True
 
 
-def _count(rows):
+def _note_joining():
+    if journal.has_come("deploy") and not journal.has_come("joining") and backfills.are_on_record():
+        journal.note_moment("joining")
+
+
+def _have_backfills_met_both_releases():
+    _note_joining()
+    return backfills.have_met_both_releases()
+
+
+def _work_left():
+    """Each of the first three can add deliveries, so those are counted last."""
+    return ticks.behind() + groups.still_open() + backfills.not_yet_added() + unfinished().count()
+
+
+def _ask(question):
+    """None if a fault has cut this process's connection."""
     try:
-        return rows.count()
+        return question()
     except DatabaseFault:
         connection.close()
         return None
@@ -105,4 +126,4 @@ def _count(rows):
 
 def _print(counts):
     for name, count in counts.items():
-        print(f"  {name:32}{count:>9,}")
+        print(f"  {name:40}{count:>9,}")

@@ -1,7 +1,9 @@
 """Ways to break the package on purpose, to show that the run's checks can fail."""
 
 from concurrent.futures import ThreadPoolExecutor
+from datetime import timedelta
 from itertools import islice
+from uuid import uuid4
 
 
 def token():
@@ -55,4 +57,87 @@ def targets():
     Spool.pages = lambda spool: islice(pages(spool), 1)
 
 
-WAYS = {way.__name__: way for way in (token, transaction, limits, tenants, targets)}
+def groups():
+    """No delivery holds a group, and a group that has been closed is opened once more."""
+    from django_domain_events.models.group import OpenGroup
+    from django_domain_events.queue.groups import checker
+
+    close = checker.close
+
+    def close_and_reopen(db, group, counts):
+        copy = OpenGroup.objects.filter(id=group.id).first()
+        if (event := close(db, group, counts)) and counts:
+            copy.id, copy.uuid = None, uuid4()
+            copy.save()
+        return event
+
+    OpenGroup.is_held_by, checker.close = lambda group, status: False, close_and_reopen
+
+
+def failures():
+    """An `on_failure` function's event commits even though its delivery has been taken over."""
+    from django_domain_events.handling.on_failure import FailureCall
+
+    checked = FailureCall._acknowledge
+    FailureCall._acknowledge = lambda *arguments: checked(*arguments) or True
+
+
+def steps():
+    """An atomic step commits even though its delivery has been taken over."""
+    from django_domain_events.handling import execution
+
+    checked = execution.acknowledge_handler
+    execution.acknowledge_handler = lambda attempt, addresses: (
+        checked(attempt, addresses) or attempt.next_step is not None
+    )
+
+
+def late():
+    """A backfill never looks back for transactions that commit late."""
+    from django_domain_events.backends.open_publishers import OpenPublishers
+
+    OpenPublishers.final_id = lambda publishers, newest_id: newest_id
+
+
+def purge():
+    """A purge deletes what is still to be backfilled."""
+    from django.db.models import Value
+
+    from django_domain_events.operations import purging
+
+    purging.awaits_backfill = lambda: Value(False)
+
+
+def history():
+    """A backfill treats history as live events, and adds it behind them."""
+    from django_domain_events.queue.backfill import pages
+
+    pages._is_history = lambda *arguments: False
+    pages._due_at = lambda policy, event, now: now + timedelta(seconds=2)
+
+
+def ticks():
+    """A schedule never catches up, and publishes its latest tick twice."""
+    from django_domain_events.declarations.schedules.schedule import Schedule
+
+    due = Schedule.due_ticks
+    Schedule.due_ticks = lambda *arguments: due(*arguments)[-1:] * 2
+
+
+WAYS = {
+    way.__name__: way
+    for way in (
+        token,
+        transaction,
+        limits,
+        tenants,
+        targets,
+        groups,
+        failures,
+        steps,
+        late,
+        purge,
+        history,
+        ticks,
+    )
+}

@@ -1,12 +1,18 @@
-"""Freezes a manager just before an atomic handler commits, which a signal from outside rarely hits."""
+"""Takes a lease from a call that is about to commit, a moment which a signal from outside rarely hits."""
 
 import json
 import os
 import signal
+import threading
+from contextlib import closing, suppress
 
 from django.conf import settings
+from django.db import Error as DatabaseFault
+from django.db import connection
 
 from django_domain_events.handling.attempt import current_attempt
+from django_domain_events.queue import transitions
+from tests.chaos import journal
 
 _ARMED, _SPRUNG = settings.FOLDER / "trap-armed", settings.FOLDER / "trap-sprung"
 
@@ -26,6 +32,7 @@ def disarm():
 
 
 def step_in():
+    """If the trap is armed, freeze this manager."""
     if not disarm():
         return
     attempt = current_attempt()
@@ -40,3 +47,25 @@ def step_in():
 def victim():
     """The frozen process group, its delivery's id and its token. None until there is one."""
     return json.loads(_SPRUNG.read_text()) if _SPRUNG.exists() else None
+
+
+def lose_lease_once(kind, n):
+    """Give the running delivery back, as a rescue would. Unlike a freeze, that takes the run no time."""
+    attempt = current_attempt()
+    db, id, token = attempt.claim.db, attempt.deliveries[0].id, attempt.claim.lease.token
+    marker = settings.FOLDER / f"lease-lost-{id}"
+    # On SQLite this call has the write lock, which a rescue needs.
+    if marker.exists() or (settings.ON_SQLITE and connection.in_atomic_block):
+        return
+    marker.touch()
+
+    def release():
+        with suppress(DatabaseFault), closing(connection), db.writing():
+            if held := transitions.lock(db.deliveries.filter(id=id, token=token)):
+                transitions.release_blameless(db, held)
+                journal.note_numbers(f"{kind} without a lease", [n])
+
+    # A thread has a connection of its own.
+    thread = threading.Thread(target=release, daemon=True)
+    thread.start()
+    thread.join(settings.TIMEOUT_SECONDS / 4)

@@ -2,6 +2,8 @@ from django_domain_events import DomainEvent
 
 #: Each publisher counts up from its own multiple of this.
 NUMBERS_PER_PUBLISHER = 10_000_000
+PUBLISHERS = 2
+PACKED_EVERY = 8
 BUSY_TENANT, QUIET_TENANT = "acme", "Acme"
 #: A transaction picks one of these.
 TENANTS = [BUSY_TENANT] * 3 + ["globex", "globex", QUIET_TENANT, None, None]
@@ -17,6 +19,29 @@ class Invoiced(DomainEvent, name="chaos.invoiced"):
     n: int
 
 
+class Packed(DomainEvent, name="chaos.packed", retention=0):
+    """Published beside some orders. A purge deletes it as soon as nothing keeps it."""
+
+    n: int
+
+
+class Settled(DomainEvent, name="chaos.settled"):
+    """The `then` of the group whose first member has this number."""
+
+    n: int
+
+
+class Declined(DomainEvent, name="chaos.declined"):
+    """Returned by an `on_failure` function."""
+
+    n: int
+    line: str
+
+
+class Ticked(DomainEvent, name="chaos.ticked"):
+    """Published each second, by a stored schedule of each tenant."""
+
+
 class Doomed(DomainEvent, name="chaos.doomed"):
     """Published in bursts. Its subscriber always fails."""
 
@@ -24,5 +49,8 @@ class Doomed(DomainEvent, name="chaos.doomed"):
 
 
 def key_of(n):
-    """A key belongs to one publisher, so its events have one right order. All tenants use the same keys."""
-    return f"{n // NUMBERS_PER_PUBLISHER}-{n % 13}"
+    """A key belongs to one publisher and its successors, so its events have one right order.
+
+    All tenants use the same keys.
+    """
+    return f"{n // NUMBERS_PER_PUBLISHER % PUBLISHERS}-{n % 13}"

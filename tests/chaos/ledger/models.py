@@ -6,6 +6,13 @@ class Order(models.Model):
 
     n = models.BigIntegerField(primary_key=True)
     tenant = models.CharField(max_length=40, null=True)
+    #: The number of its group's first member, if it was published with `then`.
+    group = models.BigIntegerField(null=True)
+    by_new_release = models.BooleanField()
+    #: The backfills were on record when its transaction began.
+    after_joining = models.BooleanField()
+    #: Its transaction stayed open while the backfills read past it.
+    is_late = models.BooleanField()
 
     def __str__(self):
         return str(self.n)
@@ -16,6 +23,7 @@ class Effect(models.Model):
 
     subscriber = models.CharField(max_length=40)
     n = models.BigIntegerField()
+    step = models.IntegerField(default=0)
 
     def __str__(self):
         return f"{self.subscriber} {self.n}"

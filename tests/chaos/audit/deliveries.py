@@ -1,9 +1,8 @@
-"""Holds what ran against the ledger."""
+"""Each committed event is delivered, in its order, within its limits and in its tenant."""
 
 import bisect
 import itertools
-import math
-from collections import Counter, defaultdict
+from collections import Counter
 from types import SimpleNamespace
 
 from django.conf import settings
@@ -11,29 +10,27 @@ from django.conf import settings
 from django_domain_events.models import Delivery, Event
 from tests.chaos import journal
 from tests.chaos.ledger.events import QUIET_TENANT, key_of
-from tests.chaos.ledger.models import Effect, Order
 from tests.chaos.ledger.subscribers import BREAKER, DOOMED_ATTEMPTS, PAUSED, PLANS, STARTS_PER_SECOND
 from tests.support.project import most_at_once
 
 _RATE_WINDOW_SECONDS = 3
 
 
-def audit():
-    """Returns figures, and counts of broken promises, which must all be 0."""
-    tenants, runs = dict(Order.objects.values_list("n", "tenant")), journal.runs()
+def check(evidence):
+    tenants, runs, effects = evidence.tenants, evidence.runs, evidence.effects
     committed = set(tenants)
-    effects = defaultdict(list)
-    for subscriber, n in Effect.objects.order_by("id").values_list("subscriber", "n"):
-        effects[subscriber].append(n)
-    events = Event.objects.exclude(name="chaos.doomed")
+    events = Event.objects.filter(name__in=["chaos.placed", "chaos.invoiced", "chaos.packed"])
     stored = Counter((name, data["n"]) for name, data in events.values_list("name", "data"))
     doomed = Delivery.objects.filter(subscriber="doomed")
 
     lost = doubled = disordered = over_limit = probes = past_breaker = 0
     lines = {name: plan for plan in PLANS.values() for name in plan.lines}
     for name, plan in lines.items():
+        # These have checks of their own.
+        if plan.steps > 1 or "backfill" in plan.options:
+            continue
         options, leased = plan.options, _leased(runs[name])
-        expected = sorted(n for n in committed if n % plan.every == 0)
+        expected = [n for n in evidence.taken_by(plan) if not plan.gives_up_on(n)]
         if "dedupe_by" in options:
             expected = {(tenants[n], key_of(n)): n for n in expected}.values()
         done = {n for n, tries in runs[name].items() if any(run.ok for run in tries)}
@@ -42,9 +39,9 @@ def audit():
             doubled += len(effects[name]) - len(done)
         lost += len(set(expected) - done)
         if "ordered_by" in options and options.get("atomic"):
-            disordered += _out_of_order([(n, at, at) for at, n in enumerate(effects[name])], tenants)
+            disordered += evidence.effects_out_of_order(effects[name])
         elif "ordered_by" in options:
-            disordered += _out_of_order([(run.n, run.started, run.ended) for run in leased], tenants)
+            disordered += evidence.out_of_order([(run.n, run.started, run.ended) for run in leased])
         over_limit += _over_the_concurrency(leased, options.get("concurrency"))
         for tenant in set(tenants.values()):
             own = [run for run in leased if run.tenant == tenant]
@@ -61,14 +58,16 @@ def audit():
     recovery = journal.moment("recovery")
     figures = {
         "events committed": len(committed),
-        "events rolled back": len(journal.published() - committed),
+        "events rolled back": len(journal.numbers("published") - committed),
         "deliveries": ordinary().count(),
         "  to targets": ordinary().exclude(target="").count(),
         "deliveries meant to fail": doomed.count(),
         "atomic effects": sum(map(len, effects.values())),
         "probes of open breakers": probes,
         "repeated runs": sum(
-            max(sum(run.ok for run in tries) - 1, 0) for own in runs.values() for tries in own.values()
+            max(sum(run.ok for run in tries) - plan.steps, 0)
+            for name, plan in lines.items()
+            for tries in runs[name].values()
         ),
     }
     broken = {
@@ -87,7 +86,7 @@ def audit():
         ),
         "started past a breaker": past_breaker,
         "breakers that never opened": sum(
-            journal.moment(f"{name} opened") == math.inf for name, plan in PLANS.items() if plan.down_for
+            not journal.has_come(f"{name} opened") for name, plan in PLANS.items() if plan.down_for
         ),
         "failures miscounted": doomed.exclude(status="failed", attempts=DOOMED_ATTEMPTS).count(),
         "deliveries unfinished": unfinished().count(),
@@ -116,14 +115,6 @@ def _leased(by_number):
         for run in tries
     ]
     return sorted(kept, key=lambda run: run.started)
-
-
-def _out_of_order(spans, tenants):
-    by_key = defaultdict(list)
-    for span in spans:
-        by_key[tenants.get(span[0]), key_of(span[0])].append(span)
-    pairs = [pair for same_key in by_key.values() for pair in itertools.pairwise(same_key)]
-    return sum(n > next_n or ended > next_started for (n, _, ended), (next_n, next_started, _) in pairs)
 
 
 def _out_of_sequence(first, second):
