@@ -111,7 +111,9 @@ def _have_backfills_met_both_releases():
 
 
 def _work_left():
-    """Each of the first three can add deliveries, so those are counted last."""
+    if count := unfinished().count():
+        return count
+    # Groups and backfills can add deliveries meanwhile, so those are counted again.
     return ticks.behind() + groups.still_open() + backfills.not_yet_added() + unfinished().count()
 
 

@@ -124,20 +124,5 @@ def ticks():
     Schedule.due_ticks = lambda *arguments: due(*arguments)[-1:] * 2
 
 
-WAYS = {
-    way.__name__: way
-    for way in (
-        token,
-        transaction,
-        limits,
-        tenants,
-        targets,
-        groups,
-        failures,
-        steps,
-        late,
-        purge,
-        history,
-        ticks,
-    )
-}
+_WAYS = (token, transaction, limits, tenants, targets, groups, failures, steps, late, purge, history, ticks)
+WAYS = {way.__name__: way for way in _WAYS}

@@ -19,6 +19,14 @@ pytestmark = [pytest.mark.faults, pytest.mark.only_on("postgresql")]
     [
         (["transaction", "targets"], ["phantom", "lost"]),
         (["limits", "tenants"], ["out of order", "started while paused", "in the wrong tenant"]),
+        (
+            ["token", "groups", "failures", "steps", "late", "history", "ticks"],
+            [
+                *["then events early", "then events doubled", "failure events doubled", "steps doubled"],
+                *["backfill missed", "backfill doubled", "backfill out of order"],
+                *["backfill wrongly replayed or live", "ticks missing", "ticks doubled"],
+            ],
+        ),
     ],
 )
 def test_sabotage_is_noticed(sabotage, broken):

@@ -34,9 +34,7 @@ def still_open():
 def _early_by_the_rows(published):
     awaited = Delivery.objects.filter(subscriber__in=[plan.name for plan in _AWAITED])
     ended = dict(awaited.values_list("event__then_uuid").annotate(Max("finished_at")))
-    return {
-        one.data["n"] for one in published if (ended.get(one.uuid) or one.published_at) > one.published_at
-    }
+    return {one.data["n"] for one in published if (at := ended.get(one.uuid)) and at > one.published_at}
 
 
 def _early_by_the_journal(evidence):
@@ -52,7 +50,7 @@ def _early_by_the_journal(evidence):
 
 
 def _ends(evidence, plan, line):
-    """The soonest that each delivery can have been done. A duplicate is done when a later one of its key is."""
+    """The soonest that each delivery can have been done. A duplicate is done with a later one of its key."""
     of_key = defaultdict(lambda: math.inf)
     for n in reversed(evidence.taken_by(plan)):
         tries = evidence.runs[line].get(n, [])
