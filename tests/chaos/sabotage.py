@@ -92,6 +92,21 @@ def steps():
     )
 
 
+def forget():
+    """What should follow does not: a group's `then`, a failure's event, or the next step."""
+    from django_domain_events.handling.attempt import Attempt
+    from django_domain_events.handling.on_failure import FailureCall
+    from django_domain_events.models.group import OpenGroup
+    from django_domain_events.queue.groups import checker
+
+    def delete(db, group, counts):
+        OpenGroup.objects.filter(id=group.id).delete()
+
+    checker.close = delete
+    FailureCall._publish = lambda call, event: setattr(call, "_published", "chaos.declined")
+    Attempt.take_returned = lambda attempt, returned: None
+
+
 def late():
     """A backfill never looks back for transactions that commit late."""
     from django_domain_events.backends.open_publishers import OpenPublishers
@@ -124,5 +139,6 @@ def ticks():
     Schedule.due_ticks = lambda *arguments: due(*arguments)[-1:] * 2
 
 
-_WAYS = (token, transaction, limits, tenants, targets, groups, failures, steps, late, purge, history, ticks)
-WAYS = {way.__name__: way for way in _WAYS}
+_OF_DELIVERIES = (token, transaction, limits, tenants, targets)
+_OF_FEATURES = (groups, failures, steps, forget, late, purge, history, ticks)
+WAYS = {way.__name__: way for way in (*_OF_DELIVERIES, *_OF_FEATURES)}

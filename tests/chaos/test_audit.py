@@ -17,11 +17,18 @@ pytestmark = [pytest.mark.faults, pytest.mark.only_on("postgresql")]
 @pytest.mark.parametrize(
     ("sabotage", "broken"),
     [
-        (["transaction", "targets"], ["phantom", "lost"]),
-        (["limits", "tenants"], ["out of order", "started while paused", "in the wrong tenant"]),
         (
-            ["token", "groups", "failures", "steps", "late", "history", "ticks"],
+            "transaction targets forget",
             [
+                *["phantom", "lost", "then events missing", "failure events missing", "steps missing"],
+                # No later step runs, so the run must say that it has not tried one.
+                "no steps without a lease",
+            ],
+        ),
+        (
+            "limits tenants token groups failures steps late history ticks",
+            [
+                *["out of order", "started while paused", "in the wrong tenant"],
                 *["then events early", "then events doubled", "failure events doubled", "steps doubled"],
                 *["backfill missed", "backfill doubled", "backfill out of order"],
                 *["backfill wrongly replayed or live", "ticks missing", "ticks doubled"],
@@ -40,9 +47,9 @@ def test_sabotage_is_noticed(sabotage, broken):
         "--no-celery",
     ]
 
-    run = subprocess.run([*command, "--sabotage", *sabotage], cwd=ROOT, capture_output=True, text=True)
+    run = subprocess.run([*command, "--sabotage", *sabotage.split()], cwd=ROOT, capture_output=True, text=True)
 
     assert run.returncode == 1
     for promise in broken:
-        assert re.search(rf"{promise} +[1-9]", run.stdout), run.stdout + run.stderr
+        assert re.search(rf"^  {promise} +[1-9]", run.stdout, re.MULTILINE), run.stdout + run.stderr
     shutil.rmtree(re.search(r"log are in (.+/chaos-\w+)$", run.stderr)[1])

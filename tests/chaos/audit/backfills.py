@@ -4,7 +4,7 @@ from django.conf import settings
 
 from django_domain_events.declarations.events.event_type import event_type_of
 from django_domain_events.models import Delivery, Event
-from django_domain_events.models.backfill import Backfill
+from django_domain_events.models.backfill import Backfill, awaits_backfill
 from tests.chaos import journal
 from tests.chaos.ledger.events import Packed, Placed
 from tests.chaos.ledger.models import Order
@@ -68,11 +68,12 @@ def have_met_both_releases():
 
 
 def not_yet_added():
-    """The stored events that a subscriber with `backfill` takes, and has no delivery of."""
+    """The stored events that a subscriber with `backfill` takes, has no delivery of, and has not passed."""
     count = 0
     for plan in _PLANS:
         added = Delivery.objects.filter(subscriber=plan.name).values("event_id")
-        events = Event.objects.filter(name=event_type_of(plan.event).name).exclude(id__in=added)
+        events = Event.objects.filter(awaits_backfill(), name=event_type_of(plan.event).name)
+        events = events.exclude(id__in=added)
         count += sum(data["n"] % plan.every == 0 for data in events.values_list("data", flat=True))
     return count
 
