@@ -25,7 +25,7 @@ def parse():
     parser.add_argument("--faults", type=int, help="how many; by default one of each kind")
     parser.add_argument("--deliveries", type=int, default=2000, help="publish until there are this many")
     parser.add_argument(
-        "--rate", type=int, default=50, help="events a second for each publisher; lower it on a busy machine"
+        "--rate", type=int, default=40, help="events a second for each publisher; lower it on a busy machine"
     )
     parser.add_argument(
         "--no-celery", dest="celery", action="store_false", help="leave out Celery, Redis and their faults"

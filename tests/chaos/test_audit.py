@@ -45,9 +45,10 @@ def test_sabotage_is_noticed(sabotage, broken):
         "--faults=0",
         "--deliveries=1000",
         "--no-celery",
+        "--sabotage",
     ]
 
-    run = subprocess.run([*command, "--sabotage", *sabotage.split()], cwd=ROOT, capture_output=True, text=True)
+    run = subprocess.run([*command, *sabotage.split()], cwd=ROOT, capture_output=True, text=True)
 
     assert run.returncode == 1
     for promise in broken:
