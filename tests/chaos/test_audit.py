@@ -22,7 +22,7 @@ pytestmark = [pytest.mark.faults, pytest.mark.only_on("postgresql")]
             [
                 *["phantom", "lost", "then events missing", "failure events missing", "steps missing"],
                 # No later step runs, so the run must say that it has not tried one.
-                "no steps without a lease",
+                "untried: steps without a lease",
             ],
         ),
         (

@@ -13,5 +13,5 @@ def audit():
         figures |= own_figures
         broken |= own_broken
         # A check that had nothing to look at proves nothing.
-        broken |= {f"no {name.strip()}": 1 for name, count in own_figures.items() if not count}
+        broken |= {f"untried: {name.strip()}": 1 for name, count in own_figures.items() if not count}
     return figures, broken
