@@ -7,11 +7,13 @@ from dataclasses import dataclass
 
 import attrs
 import msgspec
+import pydantic
 import pytest
 from django.core.exceptions import ImproperlyConfigured
 from pydantic import BaseModel
 
 from django_domain_events import (
+    DomainEvent,
     GiveUp,
     InvalidEvent,
     declare_event,
@@ -22,6 +24,7 @@ from django_domain_events import (
     subscribe,
 )
 from django_domain_events.declarations.discovery import get_registry
+from django_domain_events.declarations.subscribers.keys import take_key
 from django_domain_events.models import Event
 from django_domain_events.sources import publish_on_save
 from django_domain_events.testing import (
@@ -182,3 +185,21 @@ print(json.dumps([before, loaded()]))
     output = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout
 
     assert json.loads(output) == [[], ["django_domain_events.declarations.events.extended"]]
+
+
+@pytest.mark.parametrize("field", ["account", "owner"])
+def test_a_key_that_the_first_release_could_take_is_still_its_text(field):
+    @pydantic.dataclasses.dataclass
+    class Account:
+        id: int
+
+    class Charged(DomainEvent, name="sample.charged"):
+        account: Account
+
+        @property
+        def owner(self):
+            return pydantic.create_model("Owner", id=(int, ...))(id=self.account.id)
+
+    event = Charged(account=Account(7))
+
+    assert take_key(field, event, None, "any") == str(getattr(event, field))

@@ -1,5 +1,6 @@
 """Keys: the values that `ordered_by`, `dedupe_by` and a partition's `by` take from an event."""
 
+from dataclasses import is_dataclass
 from datetime import date, time
 from enum import Enum
 from typing import Any, TypeAlias
@@ -7,7 +8,12 @@ from typing import Any, TypeAlias
 import msgspec
 
 from django_domain_events.conf import must_be
-from django_domain_events.declarations.events.class_kinds import holds_secret, is_attrs, is_pydantic
+from django_domain_events.declarations.events.class_kinds import (
+    field_names,
+    holds_secret,
+    is_attrs,
+    is_pydantic,
+)
 from django_domain_events.declarations.events.event_type import is_event_instance
 from django_domain_events.declarations.events.registered_types import registration_of
 from django_domain_events.declarations.events.subjects import subject_text
@@ -54,9 +60,18 @@ def take_key(key: Key, payload: Any, envelope: Envelope | None, subscriber: str)
         value = getattr(payload, key) if is_event_instance(payload) else payload[key]
     except (AttributeError, KeyError, TypeError) as error:
         raise InvalidEvent(f"{subscriber} takes its key from {key!r}, which this event lacks.") from error
-    if type(value) not in (int, str) and (is_pydantic(type(value)) or is_attrs(type(value))):
+    if type(value) not in (int, str) and _is_model_field(payload, key, value):
         value = _stored_form(value)
     return key_text(value)
+
+
+def _is_model_field(payload: object, key: str, value: object) -> bool:
+    """Whether a field holds a Pydantic model or an attrs class, whose text may leave out its values.
+
+    The first release took the text of any dataclass, and of what a property gives. Those keys must stay.
+    """
+    cls = type(value)
+    return (is_pydantic(cls) or is_attrs(cls)) and not is_dataclass(cls) and key in field_names(type(payload))
 
 
 def key_text(value: Any) -> str | None:
