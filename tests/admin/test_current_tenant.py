@@ -14,6 +14,8 @@ from django_domain_events.admin.filters import DELIVERY_FILTERS, EVENT_FILTERS
 from django_domain_events.models import Delivery, Event
 from django_domain_events.models.action import ActionRecord
 from django_domain_events.models.bookkeeping import ManagerRecord, SubscriberStats
+from django_domain_events.models.group import OpenGroup
+from django_domain_events.models.schedules import StoredSchedule
 from tests.admin.helpers import APP, act, add_manager, listed, press, told, words
 
 OPEN_TO_TENANTS = ("delivery", "event", "failures")
@@ -40,6 +42,8 @@ def planted(local):
         publish("job", {"key": "b", "later": True}, **own)
         name = "job" if tenant == "acme" else "zebra.job"
         publish(name, {"key": "c", "passes_to": other}, tenant=tenant, subject=f"{word}.thing:1")
+        publish("job", {"key": "d", "later": True}, then=(f"{word}.done", {}), tenant=tenant)
+        operations.set_schedule(f"{word} report", "0 9 * * *", "job", {"key": "e"}, tenant=tenant)
     local.run_due()
     Delivery.objects.filter(event__name="zebra.job").update(subscriber="zebra_gone")
     SubscriberStats.objects.create(subscriber="zebra_gone", span=SubscriberStats.ALL_TIME, start=0)
@@ -52,7 +56,7 @@ def addresses(ids, keys):
     for page in admin.site._registry.values():
         for pattern in page.urls if page.opts.app_label == "domain_events" else ():
             if pattern.name:
-                choices = {"object_id": ids.get(page.opts.model_name), "key": keys}
+                choices = {"object_id": ids.get(page.opts.model_name), "key": keys, "id": [1]}
                 names = list(pattern.pattern.converters)
                 for values in product(*(choices.get(name) or ["line"] for name in names)):
                     url = reverse(f"admin:{pattern.name}", kwargs=dict(zip(names, values, strict=True)))
@@ -81,7 +85,9 @@ def test_every_page_is_the_same_whether_or_not_anyone_else_exists(planted, visit
             again=1,
         )
     keys = list(ActionRecord.objects.values_list("key", flat=True))
-    ids = {"delivery": [own.pk, foreign.pk], "event": [causing.pk, caused.pk, foreign.event_id]}
+    members = [Event.objects.exclude(then_uuid=None).get(tenant=tenant) for tenant in ("acme", "zebra")]
+    events = [causing, caused, foreign.event, *members]
+    ids = {"delivery": [own.pk, foreign.pk], "event": [event.pk for event in events]}
     urls = [url for _, name, url in addresses(ids, keys) if "_question" not in name or "replay" in name]
     texts = ("zebra", "thing 1", "7", "broke", foreign.event.uuid, foreign.event.uuid.hex[:-2])
     searches = [*texts, "in:subscribers gone", "in:tenants zebra", "in:events job"]
@@ -93,6 +99,7 @@ def test_every_page_is_the_same_whether_or_not_anyone_else_exists(planted, visit
             f"q=%23{foreign.pk}",
             "partition=zebra",
             "target=zebra",
+            *(f"group={member.then_uuid}" for member in members),
             *(f"q={text}" for text in searches),
         ],
         "event": [
@@ -116,7 +123,8 @@ def test_every_page_is_the_same_whether_or_not_anyone_else_exists(planted, visit
 
     beside_others = walk()
     Event.objects.exclude(tenant="acme").delete()
-    for model in (ActionRecord, ManagerRecord, SubscriberStats):
+    OpenGroup.objects.exclude(uuid=members[0].then_uuid).delete()
+    for model in (ActionRecord, ManagerRecord, SubscriberStats, StoredSchedule):
         model.objects.all().delete()
     operations.resume("line")
     alone = walk()
@@ -127,6 +135,7 @@ def test_every_page_is_the_same_whether_or_not_anyone_else_exists(planted, visit
         f"{APP}/event/{causing.pk}/change/"
     ]
     assert "acme broke" in alone[f"{APP}/failures/"]
+    assert "0 of 1 are done" in alone[f"{APP}/event/{members[0].pk}/change/"]
     assert "1 held back" in alone[f"{APP}/failures/"]
     # The index lists this user's entries in Django's log, those from other tenants too.
     assert alone["/admin/"].count("Replay") == 2
@@ -142,11 +151,12 @@ def test_pages_and_actions_of_the_whole_system_are_refused_by_their_address(loca
         if page not in OPEN_TO_TENANTS or name.partition("_")[0] not in {*OPEN_TO_TENANTS, *ROW_ACTIONS}
     ]
 
-    assert {f"{APP}/overview/", f"{APP}/map/", f"{APP}/overview/pause/"} <= set(closed)
+    some = ("overview", "map", "overview/pause", "overview/release", "schedules/add", "schedules/1/change")
+    assert {f"{APP}/{path}/" for path in some} <= set(closed)
     for url in closed:
         assert client.get(url).status_code == 403, url
         assert client.post(url, {"subscriber": "mail"}).status_code in (403, 405), url
-    assert not re.search("/overview/|/map/", client.get(f"{APP}/failures/").text)
+    assert not re.search("/overview/|/map/|/schedules/", client.get(f"{APP}/failures/").text)
 
 
 @pytest.mark.parametrize("action", sorted(ROW_ACTIONS))

@@ -1,11 +1,13 @@
 import pytest
 from django.contrib.admin.models import LogEntry
+from django.contrib.auth.models import Permission
 from django.test import Client
 
 from django_domain_events import operations, publish, schedule
 from django_domain_events.models import Delivery, Event
 from django_domain_events.models.action import ActionRecord
 from django_domain_events.models.bookkeeping import SubscriberState
+from django_domain_events.models.schedules import StoredSchedule
 from tests.admin.helpers import APP, CHANGE, VIEW, staff, told, words
 
 ALL = {"select_across": 1}
@@ -57,6 +59,30 @@ def test_each_change_takes_its_own_permission_and_a_post_with_a_token(failed, pa
     assert client.post(question, yes).status_code == 302
     assert stored()[:3] != before[:3]
     assert LogEntry.objects.count() == 1
+
+
+@pytest.mark.parametrize(
+    ("path", "permission"),
+    [
+        ("overview/release/", "discard_delivery"),
+        ("schedules/add/", "add_storedschedule"),
+        ("schedules/{id}/change/", "change_storedschedule"),
+        ("schedules/delete_schedule/", "delete_storedschedule"),
+        ("schedules/pause_schedule/", "pause_schedule"),
+        ("schedules/resume_schedule/", "pause_schedule"),
+    ],
+)
+def test_so_does_each_change_to_a_schedule_or_a_backfill(failed, path, permission):
+    operations.set_schedule("own", "0 3 * * *", "job")
+    id = StoredSchedule.objects.get().pk
+    url, data = f"{APP}/{path.format(id=id)}", {"subscriber": "mail", "schedule": "own", "id": id}
+    every = Permission.objects.filter(content_type__app_label="domain_events")
+    others = staff(*every.exclude(codename=permission).values_list("codename", flat=True))
+
+    assert others.post(url, data).status_code == 403
+    assert staff(*VIEW, permission, enforce_csrf_checks=True).post(url, data).status_code == 403
+    assert Client().post(url, data).url.startswith("/admin/login/")
+    assert staff(*VIEW, permission).post(url, data).status_code in (200, 302)
 
 
 def test_the_action_menu_takes_the_same_permissions(failed):

@@ -17,6 +17,8 @@ from django.utils import timezone
 
 from django_domain_events import Discard, DomainEvent, GiveUp, RetryLater, RetryPolicy, publish, subscribe
 from django_domain_events.models import Delivery
+from django_domain_events.models.schedules import StoredSchedule
+from django_domain_events.operations import set_schedule
 from tests.admin.helpers import VIEW, press, staff, words
 from tests.testapp.models import Note
 
@@ -36,7 +38,7 @@ class Login:
 
 @pytest.fixture
 def note(local):
-    """An object with two events about it, one of which has caused another."""
+    """An object with two events about it, each in a group. A schedule that cannot publish has a third."""
     note = Note.objects.create()
 
     class Charged(DomainEvent, name="charged", subject="testapp.note:{note}"):
@@ -75,8 +77,11 @@ def note(local):
         secret = f"{SECRET}-{number}"
         headers, url = [["Authorization", f"Bearer {secret}h"]], f"https://a.example/?token={secret}u"
         event = Charged(note=note.pk, name=PRIVATE, headers=headers, url=url, cvv=f"{secret}c")
-        publish(event, metadata={"session_id": f"{secret}m", "user": PRIVATE})
+        then = "finished", {"name": PRIVATE, "password": f"{secret}t"}
+        publish(event, metadata={"session_id": f"{secret}m", "user": PRIVATE}, then=then)
     local.run_due()
+    set_schedule("charge", "0 0 1 1 *", event)
+    StoredSchedule.objects.update(failing_since=1, error=f"ValueError: {PRIVATE} {event.cvv}")
 
     row = Delivery.objects.filter(subscriber="by_hand").earliest("id")
     operator = staff(*VIEW, "discard_delivery")
@@ -144,8 +149,18 @@ def test_no_page_shows_a_secret_even_with_every_permission(note):
 
     assert leaks(pages, SECRET) == {}
     shown = " ".join(leaks(pages, PRIVATE))
-    for place in ("/note/", "/failures/", "/delivery/ ", "/delivery/?", "/event/", "/history/"):
+    for place in (
+        "/note/",
+        "/failures/",
+        "/delivery/ ",
+        "/delivery/?",
+        "/event/",
+        "/history/",
+        "/schedules/",
+    ):
         assert place in shown + " "
+    for text in ("<textarea", 'id="group"'):
+        assert any(text in page and PRIVATE in page for page in pages.values())
     assert any("default hidden by the REDACT" in page and "map" in url for url, page in pages.items())
     assert any(url.startswith("POST") and "Yes, discard" in page for url, page in pages.items())
 
