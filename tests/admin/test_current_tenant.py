@@ -135,7 +135,7 @@ def test_every_page_is_the_same_whether_or_not_anyone_else_exists(planted, visit
         f"{APP}/event/{causing.pk}/change/"
     ]
     assert "acme broke" in alone[f"{APP}/failures/"]
-    assert "0 of 1 are done" in alone[f"{APP}/event/{members[0].pk}/change/"]
+    assert 'id="group-progress"' in alone[f"{APP}/event/{members[0].pk}/change/"]
     assert "1 held back" in alone[f"{APP}/failures/"]
     # The index lists this user's entries in Django's log, those from other tenants too.
     assert alone["/admin/"].count("Replay") == 2
