@@ -24,6 +24,7 @@ from django_domain_events.tenancy import tenant_text
 from django_domain_events.text import did_you_mean, one_line
 
 _TICKS_SHOWN = 5
+_MOVED = _("A hidden value was moved, or what holds it was changed. Type that value in full.")
 
 
 class ScheduleForm(forms.Form):
@@ -120,7 +121,7 @@ class ScheduleForm(forms.Form):
     def clean_payload(self) -> Any:
         try:
             entered = json.loads(self.cleaned_data["payload"] or "{}")
-            return _with_hidden_values(entered, self._shown, self._stored) if self._row else entered
+            return self._restored(entered) if self._row else entered
         except RecursionError:
             raise forms.ValidationError(gettext("This is nested too deeply.")) from None
         except ValueError as error:
@@ -144,6 +145,13 @@ class ScheduleForm(forms.Form):
                 hides_all = self._shown == HIDDEN and values["payload"] is self._stored
                 unfit = gettext("The hidden data does not fit this event.")
                 self.add_error("payload", unfit if hides_all else Redactor(self._stored).redact(str(error)))
+
+    def _restored(self, entered: Any) -> Any:
+        data = _with_hidden_values(entered, self._shown, self._stored)
+        # In ["Authorization", "x"], the name hides the value. With another name, the next page would show it.
+        if entered != HIDDEN and _as_json(redact(data)) != _as_json(redact(entered)):
+            raise forms.ValidationError(_MOVED)
+        return data
 
     @contextmanager
     def _refusing(self) -> Iterator[None]:
@@ -191,8 +199,6 @@ def _with_hidden_values(entered: Any, shown: Any, stored: Any) -> Any:
         return items
     if isinstance(entered, str) and HIDDEN in entered:
         if entered != shown:
-            raise forms.ValidationError(
-                gettext("A hidden value was moved, or what holds it was changed. Type that value in full.")
-            )
+            raise forms.ValidationError(_MOVED)
         return stored
     return entered

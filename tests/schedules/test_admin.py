@@ -100,6 +100,23 @@ def test_the_form_hides_secrets_and_keeps_them_through_an_edit(editor):
     assert StoredSchedule.objects.get().data == {**data, "n": 2}
 
 
+@pytest.mark.parametrize(
+    "header", [["Authorization", "hunter22"], {"name": "Authorization", "value": "hunter22"}]
+)
+def test_an_edit_cannot_uncover_a_secret_by_changing_the_name_beside_it(editor, header):
+    subscribe("sync", name="sync")(lambda data: None)
+    data = {"header": header, "urls": ["https://a.example/?token=hunter23", "https://a:hunter24@b.example"]}
+    set_schedule("sync", "0 * * * *", "sync", data)
+    initial = editor.get(address()).context["form"].initial
+
+    assert editor.post(address(), {**initial, "cron": "5 * * * *"}).status_code == 302
+    refused = editor.post(address(), {**initial, "payload": initial["payload"].replace("Authorization", "X")})
+
+    assert "hunter2" not in editor.get(address()).text
+    assert "Type that value in full" in words(refused)
+    assert StoredSchedule.objects.get().data == data
+
+
 def test_either_kind_is_paused_and_resumed_from_the_overview(editor):
     schedule("0 3 * * *", "tick", name="nightly")
     set_schedule("<b>own</b>", "0 * * * *", "tick")
