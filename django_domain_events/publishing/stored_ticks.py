@@ -7,13 +7,15 @@ import logging
 import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from datetime import UTC, datetime
 from typing import NamedTuple
 from uuid import UUID
 
 from django.db import Error as DatabaseFault
-from django.db import transaction
+from django.db import InternalError, transaction
 from django.db.models import Min, QuerySet
+from django.db.transaction import TransactionManagementError
 
 from django_domain_events.backends.base import Backend, chunks
 from django_domain_events.backends.rows import SCHEDULES
@@ -78,7 +80,8 @@ class StoredTicks:
 
     def __init__(self, db: Backend) -> None:
         #: The schedules whose code some thread is running. A thread that hangs leaves its own here.
-        self.running: list[StoredSchedule] = []
+        #: They go by `id()`, because a hung schedule and its mended form are equal as models.
+        self.running: dict[int, StoredSchedule] = {}
         self._db = db
         self._declared = {(one.name, one.tenant or "") for one in get_registry().schedules}
         self._left_out: set[str] = set()
@@ -122,26 +125,40 @@ class StoredTicks:
         planned: list[PlannedEvent] = []
         new_errors: list[tuple[StoredSchedule, Exception]] = []
         size, until, uuids = 0, time.monotonic() + _BATCH_SECONDS, time_ordered_uuids(len(ids))
-        # The project's code may run a query that fails. The savepoint keeps that from ending the batch's
-        # transaction, and so from stopping the other schedules.
-        with transaction.atomic(self._db.alias):
+        with self._savepoint(done):
             for row in self._read(ids):
-                done.append(row)
                 try:
                     ticks = self._advance(row, now, uuids)
                 except Exception as error:
-                    if _record_failure(row, error, int(now.timestamp())):
-                        new_errors.append((row, error))
-                    if any(isinstance(cause, DatabaseFault) for cause in chain_of(error)):
+                    has_failed_query = any(isinstance(cause, DatabaseFault) for cause in chain_of(error))
+                    # An earlier schedule may have broken the transaction. So only a batch's first is blamed
+                    # for a failed query, and any other is left for the next batch.
+                    if not (has_failed_query and done):
+                        done.append(row)
+                        if _record_failure(row, error, int(now.timestamp())):
+                            new_errors.append((row, error))
+                    if has_failed_query:
                         transaction.set_rollback(True, self._db.alias)
                         break
                 else:
+                    done.append(row)
                     planned += ticks
                     size += sum(len(tick.new.data) for tick in ticks)
                 if len(planned) >= _BATCH_EVENTS or size >= _BATCH_BYTES or time.monotonic() > until:
                     break
         _log(new_errors)
         return done, planned
+
+    @contextmanager
+    def _savepoint(self, done: Sequence[StoredSchedule]) -> Iterator[None]:
+        """Keeps a failed query in the project's code from ending the batch's transaction."""
+        try:
+            with transaction.atomic(self._db.alias):
+                yield
+        except (InternalError, TransactionManagementError):
+            # That code has caught its own error, so our next statement has failed. What is done still counts.
+            if not done:
+                raise
 
     def _read(self, ids: list[int]) -> Iterator[StoredSchedule]:
         for chunk in chunks(ids, _READ_AT_ONCE):
@@ -156,20 +173,20 @@ class StoredTicks:
             row.covered_until = covered
             raise DomainEventsError("The code now declares a schedule of this name. Remove the stored one.")
         self._refuse_if_hanging(row)
-        self.running.append(row)
+        self.running[id(row)] = row
         try:
             schedule = as_schedule(row)
             ticks = schedule.due_ticks(datetime.fromtimestamp(row.covered_until, UTC), now)
             planned = plan_ticks(self._db, schedule, ticks, uuids)
         finally:
-            self.running.remove(row)
+            del self.running[id(row)]
         row.due_at, row.covered_until = next_tick(row, covered), covered
         row.last_tick = int(ticks[-1].timestamp()) if ticks else row.last_tick
         row.failing_since, row.error = None, ""
         return planned
 
     def _refuse_if_hanging(self, row: StoredSchedule) -> None:
-        hanging = [one for one in tuple(self.running) if one.event_name == row.event_name]
+        hanging = [one for one in tuple(self.running.values()) if one.event_name == row.event_name]
         if any(one.pk == row.pk and one.data == row.data for one in hanging):
             raise DomainEventsError("The code that publishes its event hangs. It waits until that returns.")
         of_tenant = sum(one.tenant == row.tenant for one in hanging)

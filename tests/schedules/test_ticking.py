@@ -2,11 +2,11 @@
 
 import json
 import threading
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import pytest
 from django.core.management import CommandError
-from django.db import connection
+from django.db import DatabaseError, connection
 from django.test.utils import CaptureQueriesContext
 
 from django_domain_events import DomainEvent, subscribe
@@ -150,13 +150,39 @@ def test_a_filter_that_raises_or_breaks_its_query_stops_no_other(clock):
     assert drain(raise_errors=False) == {"succeeded": 2}
 
 
+def test_a_filter_that_hides_its_failed_query_stops_no_other(clock):
+    def when(data):
+        if data == "careless":
+            with suppress(DatabaseError):
+                query("SELECT * FROM missing")
+            return True
+        return bool(query("SELECT 1"))
+
+    subscribe("tick", name="picky", when=when)(lambda data: None)
+    set_schedule("careless", "*/30 * * * *", "tick", "careless")
+    set_schedule("sound", "0 * * * *", "tick", "sound")
+
+    assert [look(NOON + minutes * MINUTE) for minutes in (30, 90, 180)] == [1, 2, 2]
+    assert not StoredSchedule.objects.exclude(error="").exists()
+
+
+def test_a_mended_schedule_keeps_ticking_while_its_earlier_call_still_hangs(clock):
+    set_schedule("own", "0 * * * *", "tick", "stuck")
+    stored = StoredTicks(database())
+    stored.running |= StoredSchedule.objects.in_bulk()
+
+    set_schedule("own", "0 * * * *", "tick", "mended")
+
+    assert [stored.publish_batch(NOON + hours * HOUR).published for hours in (1, 2)] == [1, 1]
+
+
 def test_once_two_of_a_tenants_schedules_hang_its_others_of_that_event_are_not_tried(clock):
     for name in ("first", "second", "third"):
         set_schedule(name, "0 * * * *", "tick", tenant="stuck")
     set_schedule("other event", "0 * * * *", "other", tenant="stuck")
     set_schedule("other tenant", "0 * * * *", "tick", tenant="sound")
     stored = StoredTicks(database())
-    stored.running += StoredSchedule.objects.filter(name__in=["first", "second"])
+    stored.running |= StoredSchedule.objects.filter(name__in=["first", "second"]).in_bulk()
 
     stored.publish_batch(NOON + HOUR)
 

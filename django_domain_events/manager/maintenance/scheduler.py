@@ -76,7 +76,7 @@ class Scheduler(Chore):
                 return wait
             self._stepping = stepping
         except StepHung as error:
-            stored = list(self._stored.running) if self._stored else []
+            stored = list(self._stored.running.values()) if self._stored else []
             if stored:
                 # Otherwise each further stored schedule that hangs would delay the rest twice as long.
                 self._patience.halve()
