@@ -149,6 +149,12 @@ class Kind(Enum):
         "new form as a subscriber with a new name and no alias, and give the old one a `when` that is always "
         f"false. Deploy, {_THEN_FORCE}",
     )
+    BACKFILL_RENAMED = (
+        Severity.UNSAFE,
+        "renamed from {}, and has a backfill",
+        "An old manager does not see deliveries under the new name, and would backfill those events again. "
+        "First deploy the new name as an alias, and then swap the two.",
+    )
     OLDER_VERSION = (
         Severity.UNSAFE,
         "version {} goes back to {}",

@@ -77,6 +77,8 @@ def _subscribers(old: Snapshot, new: Snapshot) -> Iterator[Change]:
         ]
         if before.backfill != after.backfill:
             changes.append(Change(Kind.BACKFILL_ADDED if after.backfill else Kind.BACKFILL_REMOVED))
+        if before.backfill and current_name not in (name, *before.aliases):
+            changes.append(Change(Kind.BACKFILL_RENAMED, details=(name,)))
         if before.targets != after.targets:
             changes.append(Change(Kind.TARGETS_CHANGED, details=("added" if after.targets else "removed",)))
         if old.records_key_options:

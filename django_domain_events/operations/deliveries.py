@@ -86,28 +86,31 @@ def cancel(events: Selection[Event], subscriber: SubscriberOrName | None = None)
     changed = 0
     names = None if subscriber is None else subscriber_names(database_of(events), subscriber)
     for db, event_ids in batches(Event, events):
-        _cancel_backfills(db, event_ids, names)
+        backfilling = _cancel_backfills(db, event_ids, names)
         rows = db.deliveries.filter(NOT_DONE, event_id__in=event_ids)
         if names:
             rows = rows.filter(subscriber__in=names)
         # On MySQL, locking by event would take a range lock and hold up publishers. `discard` reads the ids
         # first, and locks by id.
-        changed += discard(rows, CANCEL_REASON) + _cancel_late_targets(db, rows)
+        changed += discard(rows, CANCEL_REASON) + _cancel_late(db, rows, backfilling)
     return changed
 
 
-def _cancel_backfills(db: Backend, event_ids: Sequence[int], names: Sequence[str] | None) -> None:
-    """This comes first. It waits for a delivery that a backfill is adding, which is then discarded."""
+def _cancel_backfills(db: Backend, event_ids: Sequence[int], names: Sequence[str] | None) -> list[str]:
+    """This comes first, to wait for a delivery that a backfill is adding. Returns whose that may be."""
+    backfilling: list[str] = []
     for each in get_registry().subscribers:
         if each.backfill is not None and (names is None or each.name in names):
             from django_domain_events.queue.backfill.exclusions import exclude_cancelled
 
-            exclude_cancelled(db, each, event_ids)
+            if exclude_cancelled(db, each, event_ids):
+                backfilling += each.names
+    return backfilling
 
 
-def _cancel_late_targets(db: Backend, rows: DeliveryQuerySet) -> int:
-    """An expansion that is under way adds deliveries until it is discarded itself, so look once more."""
-    names = [name for each in get_registry().subscribers if each.targets for name in each.names]
+def _cancel_late(db: Backend, rows: DeliveryQuerySet, backfilling: list[str]) -> int:
+    """An expansion or a backfill may have added deliveries while this cancel ran, so look once more."""
+    names = backfilling + [name for each in get_registry().subscribers if each.targets for name in each.names]
     if not names:
         return 0
     with db.writing():

@@ -135,6 +135,21 @@ def test_a_renamed_subscriber_gets_nothing_twice(code):
     assert code.seen == [(1, True), (2, False)]
 
 
+def test_it_gets_nothing_twice_once_its_former_name_is_removed(code):
+    job(1)
+    code.with_it(backfill="all")
+    drain()
+    code.with_it(name="renamed", aliases=["view"], backfill="all")
+    drain(advance="2 hours")
+    code.without_it()
+    job(2)
+
+    code.with_it(name="renamed", backfill="all")
+    drain()
+
+    assert code.seen == [(1, True), (2, False)]
+
+
 def test_a_longer_history_adds_what_it_now_covers(code):
     job(1)
     days_pass(5)

@@ -1,12 +1,13 @@
 """A purge stays behind every backfill, and backfills stay behind open transactions."""
 
 import pytest
-from django.db import transaction
+from django.db import OperationalError, transaction
 
 from django_domain_events import operations
 from django_domain_events.models import Delivery, Event
 from django_domain_events.testing import drain
 from tests.backfill.helpers import days_pass, follower, job
+from tests.publishing.test_idempotency import repeatable_read
 from tests.support import internals
 from tests.support.threads import together, uncommitted
 
@@ -99,6 +100,24 @@ def test_an_event_that_someone_has_locked_is_neither_waited_for_nor_passed(code)
     drain()
 
     assert code.seen == [(n, True) for n in range(3)]
+
+
+@pytest.mark.only_on("postgresql", "mysql")
+@pytest.mark.django_db(transaction=True)
+def test_a_cancel_does_not_miss_a_delivery_that_is_newer_than_its_snapshot(code):
+    deadline = job(1, after="1 hour")
+    code.with_it(backfill="all")
+
+    try:
+        with repeatable_read():
+            together(follower().catch_up)
+            operations.cancel(deadline)
+    except OperationalError:
+        # A serialization failure, after which a project runs its transaction again.
+        operations.cancel(deadline)
+    drain(advance="2 hours")
+
+    assert code.seen == []
 
 
 @pytest.mark.only_on("postgresql", "mysql")

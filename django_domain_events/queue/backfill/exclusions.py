@@ -28,7 +28,9 @@ def exclude(db: Backend, subscriber: Subscriber, event_ids: Collection[int]) -> 
     db.events.filter(id__in=event_ids).update(not_for=Concat("not_for", tag, output_field=TextField()))
 
 
-def exclude_cancelled(db: Backend, subscriber: Subscriber, event_ids: Sequence[int]) -> None:
-    """For `cancel`: the deliveries that are still to be backfilled must never be added."""
+def exclude_cancelled(db: Backend, subscriber: Subscriber, event_ids: Sequence[int]) -> bool:
+    """For `cancel`: what is still to be backfilled must never be added. Returns whether there was any."""
     events = never_offered(db, subscriber).filter(id__in=event_ids).values_list("id", "name")
-    exclude(db, subscriber, [id for id, name in events if get_registry().route(subscriber, name)])
+    missed = [id for id, name in events if get_registry().route(subscriber, name)]
+    exclude(db, subscriber, missed)
+    return bool(missed)

@@ -112,8 +112,10 @@ def _store(
         # Deliveries with equal due times go by id, so none is added ahead of a locked event's.
         ids = [id for id in ids if not busy or id < busy[0]]
         unwanted = called_off(db, ids) | {id for id in ids if not routings[id].wanted}
-        exclude(db, policy.subscriber, unwanted)
         now = db.now()
+        # A cancel under PostgreSQL's REPEATABLE READ cannot see a delivery that is newer than its snapshot.
+        # Marking the events that are not due yet makes it fail with a serialization error instead.
+        exclude(db, policy.subscriber, unwanted | {id for id in ids if missed[id].available_at > now})
         additions = [
             Addition(id, routings[id], _due_at(policy, missed[id], now), missed[id].is_history)
             for id in ids

@@ -1,6 +1,7 @@
 """Records when a subscriber's backfill of each name starts, and where its history lies."""
 
 from collections.abc import Sequence
+from copy import copy
 from datetime import datetime, timedelta
 
 from django.db.models import Max, Min, QuerySet
@@ -29,10 +30,12 @@ def start_backfills(db: Backend, subscriber: Subscriber) -> list[Backfill]:
     longer = [row for row in rows if row.pattern in patterns and _reaches_further(subscriber, row)]
     if missing:
         _add(db, subscriber, sorted(missing), [row.pattern for row in rows])
+    if copies := _under_new_name(subscriber, [row for row in rows if row.pattern in patterns]):
+        _insert(db, subscriber, copies)
     for row in longer:
         history = _history(db, history_since(subscriber, as_utc(row.started_at)))
         stored_backfills(db, subscriber.names).filter(id=row.id, since=row.since).update(**history)
-    if missing or longer:
+    if missing or copies or longer:
         rows = list(stored_backfills(db, subscriber.names))
     return [row for row in rows if row.pattern in patterns]
 
@@ -70,6 +73,19 @@ def _add(db: Backend, subscriber: Subscriber, patterns: list[str], earlier_patte
         )
         for pattern in patterns
     ]
+    _insert(db, subscriber, rows)
+
+
+def _under_new_name(subscriber: Subscriber, rows: Sequence[Backfill]) -> list[Backfill]:
+    """Copies of the rows that only a former name has. Without that alias, the history would come again."""
+    own = {row.pattern for row in rows if row.subscriber == subscriber.name}
+    copies = [copy(row) for row in rows if row.pattern not in own]
+    for row in copies:
+        row.pk, row.subscriber = None, subscriber.name
+    return copies
+
+
+def _insert(db: Backend, subscriber: Subscriber, rows: Sequence[Backfill]) -> None:
     with db.writing():
         # `status` finds the backfills of a removed subscriber through this row, at no cost to other projects.
         states = SubscriberState.objects.using(db.alias)
