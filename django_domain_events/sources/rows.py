@@ -68,6 +68,15 @@ def load_child(model: Any, relative: Any, alias: str) -> Model | None:
     return next(iter(rows), None)
 
 
+def are_equal(one: Any, other: Any) -> bool:
+    """`==`, except that True is not 1 and False is not 0, as in a JSON column."""
+    if isinstance(one, dict) and isinstance(other, dict):
+        return one.keys() == other.keys() and all(are_equal(one[key], other[key]) for key in one)
+    if isinstance(one, list) and isinstance(other, list):
+        return len(one) == len(other) and all(map(are_equal, one, other))
+    return bool(one == other) and isinstance(one, bool) == isinstance(other, bool)
+
+
 def _locked(model: Any, alias: str) -> Any:
     # An UPDATE on PostgreSQL does not hold up inserts that refer to the row, and neither must this.
     no_key = connections[alias].features.has_select_for_no_key_update

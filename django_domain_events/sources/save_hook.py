@@ -19,7 +19,7 @@ from django.db.models import Model
 
 from django_domain_events import scope
 from django_domain_events.backends import Backend
-from django_domain_events.sources.rows import database_for, lock_row
+from django_domain_events.sources.rows import are_equal, database_for, lock_row
 
 
 @dataclass
@@ -172,7 +172,8 @@ class _TableWrite:
 
     def _may_differ(self, name: str, stored: Any) -> bool:
         held = vars(self.instance)
-        return bool(self.table._meta.get_field(name).generated or name not in held or held[name] != stored)
+        is_known = name in held and not self.table._meta.get_field(name).generated
+        return not (is_known and are_equal(held[name], stored))
 
     def _publish_after_last_table(self, save: Save) -> None:
         state = vars(self.instance._state)

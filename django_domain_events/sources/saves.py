@@ -10,7 +10,7 @@ from django_domain_events.conf import must_be
 from django_domain_events.declarations.signatures import signature_of, takes_arguments
 from django_domain_events.sources import save_hook
 from django_domain_events.sources.base import Function, Source, publish_all
-from django_domain_events.sources.rows import load_child, read_model
+from django_domain_events.sources.rows import are_equal, load_child, read_model
 from django_domain_events.sources.watching import ANY_VALUE, read_changed, read_to
 
 
@@ -95,7 +95,7 @@ class SaveSource(Source):
 
 def _differ(field: Any, one: object, other: object) -> bool:
     # A custom field may load each value as an object that equals only itself.
-    return bool(one != other and field.get_prep_value(one) != field.get_prep_value(other))
+    return not (are_equal(one, other) or are_equal(field.get_prep_value(one), field.get_prep_value(other)))
 
 
 def _how_it_takes_before(function: Function) -> tuple[bool, bool]:

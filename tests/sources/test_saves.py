@@ -106,6 +106,15 @@ def test_json_that_was_changed_in_place_counts():
     assert calls == [{"extras": {"tags": []}}]
 
 
+def test_json_whose_number_becomes_a_boolean_counts():
+    order, calls = Order.objects.create(extras={"on": [1]}), watch(changed="extras")
+
+    for value in (1, True, True):
+        change(order, extras={"on": [value]})
+
+    assert len(calls) == 1
+
+
 def test_a_foreign_key_is_watched_by_either_name_and_compared_by_its_key():
     order, ann = Order.objects.create(), Customer.objects.create()
     to_ann, to_nobody = watch(changed="customer", to=ann), watch(changed="customer_id", to=None)
