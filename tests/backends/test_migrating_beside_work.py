@@ -186,4 +186,4 @@ def test_an_earlier_releases_deliveries_stay_unique_and_keep_their_ids_unused(tr
     )
 
     migrate("0014")
-    assert Delivery.objects.get() == first
+    assert rows("Delivery").get().pk == first.pk
