@@ -215,9 +215,6 @@ class Replay:
         self._started = self._started or now
         paced = plan.pacing_seconds(self._policy, self._paced_count) if self._pace else 0
         self._paced_count += 1
-        delay = plan.delay_seconds(
-            self._policy, event.available_at, of_target=bool(self._target) or event.resets_targets
-        )
-        return max(
-            now, self._started + timedelta(seconds=paced), event.available_at + timedelta(seconds=delay)
-        )
+        of_target = bool(self._target) or event.resets_targets
+        delayed = plan.end_of_delay(self._policy, event.available_at, of_target=of_target)
+        return max(now, self._started + timedelta(seconds=paced), delayed)

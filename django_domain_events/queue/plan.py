@@ -4,7 +4,7 @@ Publishing, replay and the test helpers all get their rows here. It writes nothi
 """
 
 from collections import Counter
-from datetime import datetime
+from datetime import datetime, timedelta
 from functools import partial
 from typing import Any, NamedTuple
 from uuid import UUID
@@ -127,6 +127,11 @@ def delay_seconds(policy: DeliveryPolicy, available_at: datetime, *, of_target: 
     if delay is None or (policy.delays_targets and not of_target):
         return 0.0
     return delay.seconds_from(available_at)
+
+
+def end_of_delay(policy: DeliveryPolicy, available_at: datetime, *, of_target: bool = False) -> datetime:
+    """When a stored event's delivery would have come due, had its publisher added it."""
+    return available_at + timedelta(seconds=delay_seconds(policy, available_at, of_target=of_target))
 
 
 def pacing_seconds(policy: DeliveryPolicy, earlier: int) -> float:

@@ -1,7 +1,7 @@
 """Writes the deliveries of one page of targets, in one short transaction."""
 
 from collections.abc import Sequence
-from datetime import datetime, timedelta
+from datetime import datetime
 
 from django_domain_events.backends.base import Backend, id_list
 from django_domain_events.backends.deadlocks import reruns_after_deadlock
@@ -75,5 +75,5 @@ def _existing_keys(db: Backend, names: Sequence[str], event_id: int, keys: Seque
 
 def _first_due_at(policy: DeliveryPolicy, expansion: ClaimedDelivery, available_at: datetime) -> datetime:
     """The expansion's own, so that the order of a key's events does not depend on when each was expanded."""
-    delayed = available_at + timedelta(seconds=plan.delay_seconds(policy, available_at, of_target=True))
+    delayed = plan.end_of_delay(policy, available_at, of_target=True)
     return max(expansion.first_due_at, delayed) if policy.delays_targets else expansion.first_due_at

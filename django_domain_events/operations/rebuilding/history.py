@@ -8,7 +8,7 @@ from collections.abc import Collection
 from datetime import timedelta
 
 from django.db.migrations.recorder import MigrationRecorder
-from django.db.models import Max, Min, Sum
+from django.db.models import Min, Sum
 
 from django_domain_events.backends.base import Backend
 from django_domain_events.backends.distinct import distinct_values
@@ -19,14 +19,14 @@ from django_domain_events.declarations.names import compile_patterns
 from django_domain_events.declarations.subscribers.subscriber import Subscriber
 from django_domain_events.models.bookkeeping import SubscriberStats
 from django_domain_events.models.event import KEEP_FOR_EVER, EventQuerySet
+from django_domain_events.queue.backfill.starting import newest_event_id
 from django_domain_events.text import as_label
 from django_domain_events.timezones import as_utc
 
 
 def kept_events(db: Backend, subscriber: Subscriber) -> EventQuerySet:
     """The events that the subscriber takes, without those that are published from now on."""
-    newest = db.events.aggregate(newest=Max("id"))["newest"] or 0
-    return db.events.filter(name__in=_stored_names(db, subscriber), id__lte=newest)
+    return db.events.filter(name__in=_stored_names(db, subscriber), id__lte=newest_event_id(db))
 
 
 def why_history_may_be_gone(db: Backend, subscriber: Subscriber) -> str | None:

@@ -100,7 +100,7 @@ class _Refill:
         return unseen.difference(unmarked.values_list("id", flat=True)) | called_off(self._db, unseen)
 
     def _due_at(self, event_id: int, available_at: datetime, now: datetime) -> datetime:
-        due_at = available_at + timedelta(seconds=plan.delay_seconds(self._policy, available_at))
+        due_at = plan.end_of_delay(self._policy, available_at)
         # The events of a group share their time, and their deliveries' ids may be in any order by now.
         return due_at if due_at > now else due_at - timedelta(microseconds=self._newest_id - event_id)
 

@@ -1,7 +1,7 @@
 """Offers a subscriber the events in one short stretch of ids. Doing that twice changes nothing."""
 
 from collections.abc import Sequence
-from datetime import datetime, timedelta
+from datetime import datetime
 from typing import NamedTuple
 
 from django.db.models import Count, Q
@@ -14,7 +14,7 @@ from django_domain_events.declarations.names import compile_patterns
 from django_domain_events.models.backfill import Backfill
 from django_domain_events.queue.backfill.exclusions import exclude, never_offered
 from django_domain_events.queue.cancellations import called_off
-from django_domain_events.queue.plan import Routing, delay_seconds
+from django_domain_events.queue.plan import Routing, end_of_delay
 from django_domain_events.queue.policy import DeliveryPolicy
 from django_domain_events.queue.stored_events import Addition, add_deliveries, route_stored
 from django_domain_events.queue.unrouted import Unrouted
@@ -125,6 +125,6 @@ def _store(
 
 
 def _due_at(policy: DeliveryPolicy, event: _Missed, now: datetime) -> datetime:
-    as_if_published = event.available_at + timedelta(seconds=delay_seconds(policy, event.available_at))
+    as_if_published = end_of_delay(policy, event.available_at)
     # A key's order goes by due time. Without keys, what is added now waits behind the live events.
     return as_if_published if policy.keeps_order else max(as_if_published, now)
