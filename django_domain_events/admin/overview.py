@@ -10,7 +10,7 @@ from django.utils.translation import gettext_lazy as _
 from django.views.decorators.http import require_safe
 
 from django_domain_events.admin.actions.flow import action_urls
-from django_domain_events.admin.actions.on_backfills import ReleaseBackfill
+from django_domain_events.admin.actions.on_backfills import ForgetBackfill
 from django_domain_events.admin.actions.on_names import Pause, Resume
 from django_domain_events.admin.actions.on_partitions import LimitPartition, PausePartition, ResumePartition
 from django_domain_events.admin.actions.on_schedules import PublishNow
@@ -41,7 +41,7 @@ class Overview(Page):
             *super().get_urls(),
             path("partitions/", partitions, name="domain_events_partitions"),
             *action_urls(self, Pause, Resume, PublishNow, PausePartition, ResumePartition, LimitPartition),
-            *action_urls(self, ReleaseBackfill),
+            *action_urls(self, ForgetBackfill),
         ]
 
     def partitions_view(self, request: HttpRequest) -> HttpResponse:
@@ -112,8 +112,8 @@ class Overview(Page):
 
     def _backfill(self, request: HttpRequest, backfill: BackfillStatus) -> dict[str, Any]:
         own = {"subscriber": backfill.subscriber}
-        release = Button(gettext("Release"), DISCARD, self.links.to("release"), own, "careful")
-        return {"status": backfill, "buttons": permitted(request, release) if backfill.abandoned else []}
+        forget = Button(gettext("Forget"), DISCARD, self.links.to("forget_backfill"), own, "careful")
+        return {"status": backfill, "buttons": permitted(request, forget) if backfill.abandoned else []}
 
     def _unserved(self, request: HttpRequest, subscriber: SubscriberStatus) -> dict[str, Any]:
         waiting = {"subscriber": subscriber.name, "status": "waiting"}

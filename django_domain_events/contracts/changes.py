@@ -135,7 +135,7 @@ class Kind(Enum):
         Severity.WARNING,
         "backfill removed",
         "Its events are kept from the purge, in case of a rollback. Once the deploy is final, run "
-        "`domain_events release SUBSCRIBER`.",
+        "`domain_events forget_backfill SUBSCRIBER`.",
     )
     DROPPED_PATTERN = (
         Severity.CANNOT_JUDGE,

@@ -8,7 +8,7 @@ from django_domain_events.models.fields import ExactCharField, UTCDateTimeField
 
 
 class Backfill(models.Model):
-    """One subscriber's backfill of one event name or pattern. It stays until an operator releases it."""
+    """One subscriber's backfill of one event name or pattern. It stays until an operator has it forgotten."""
 
     subscriber = ExactCharField(max_length=255)
     pattern = ExactCharField(max_length=255)

@@ -1,4 +1,4 @@
-"""Says how far backfills have got, and releases those that nothing will finish."""
+"""Says how far backfills have got, and forgets those that nothing will finish."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -35,21 +35,21 @@ class BackfillStatus:
     started_at: datetime | None = None
     #: How far back the history goes. None for all of it.
     since: datetime | None = None
-    #: The names and patterns that this code no longer backfills. Their events are kept until a release.
+    #: The names and patterns that this code no longer backfills. Their events are kept from the purge.
     abandoned: tuple[str, ...] = ()
 
 
-def release_backfill(db: Backend, subscriber: SubscriberOrName, *, force: bool = False) -> int:
+def forget_backfill(db: Backend, subscriber: SubscriberOrName, *, force: bool = False) -> int:
     """Stop keeping events for the names that this code no longer backfills for a subscriber.
 
     `force` forgets all of the subscriber's backfill, which then starts again as the code declares it.
     Returns the number of names. Raises DomainEventsError for an unknown subscriber.
     """
     with db.writing():
-        return releasable(db, subscriber, force=force).delete()[0]
+        return forgettable(db, subscriber, force=force).delete()[0]
 
 
-def releasable(db: Backend, subscriber: SubscriberOrName, *, force: bool) -> QuerySet[Backfill]:
+def forgettable(db: Backend, subscriber: SubscriberOrName, *, force: bool) -> QuerySet[Backfill]:
     names = subscriber_names(db, subscriber)
     rows = Backfill.objects.using(db.alias).filter(subscriber__in=names)
     return rows if force else rows.exclude(pattern__in=_declared_patterns(names[0]))

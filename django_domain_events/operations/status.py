@@ -94,7 +94,7 @@ class SystemStatus:
         """Backfills that keep events from being purged, and that nothing is working on."""
         abandoned = gettext(
             "Events are kept from the purge for a backfill that is no longer in the code: %(names)s. "
-            "Unless that code will come back, run: manage.py domain_events release SUBSCRIBER"
+            "Unless that code will come back, run: manage.py domain_events forget_backfill SUBSCRIBER"
         )
         stalled = gettext(
             "The backfill of %(names)s is making no progress, and keeps events from the purge. Start a "

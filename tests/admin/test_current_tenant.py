@@ -151,7 +151,7 @@ def test_pages_and_actions_of_the_whole_system_are_refused_by_their_address(loca
         if page not in OPEN_TO_TENANTS or name.partition("_")[0] not in {*OPEN_TO_TENANTS, *ROW_ACTIONS}
     ]
 
-    some = ("overview", "map", "overview/pause", "overview/release", "schedules/add", "schedules/1/change")
+    some = ("overview", "map", "overview/pause", "overview/forget_backfill", "schedules/1/change")
     assert {f"{APP}/{path}/" for path in some} <= set(closed)
     for url in closed:
         assert client.get(url).status_code == 403, url

@@ -64,7 +64,7 @@ def test_each_change_takes_its_own_permission_and_a_post_with_a_token(failed, pa
 @pytest.mark.parametrize(
     ("path", "permission"),
     [
-        ("overview/release/", "discard_delivery"),
+        ("overview/forget_backfill/", "discard_delivery"),
         ("schedules/add/", "add_storedschedule"),
         ("schedules/{id}/change/", "change_storedschedule"),
         ("schedules/delete_schedule/", "delete_storedschedule"),

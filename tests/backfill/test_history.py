@@ -83,7 +83,7 @@ def test_when_is_asked_once_for_each_event_whoever_asks(code):
     drain()
 
     wanted.update(asked)
-    call_command("domain_events", "release", "view", "--force", "--noinput", verbosity=0)
+    call_command("domain_events", "forget_backfill", "view", "--force", "--noinput", verbosity=0)
     drain()
 
     assert code.seen == [("kept", False)]

@@ -48,7 +48,7 @@ def test_status_shows_the_progress_and_why_an_ordered_subscriber_waits(code, sma
 
 
 @pytest.mark.parametrize("where", ["command", "admin"])
-def test_a_removed_backfill_is_reported_and_keeps_its_events_until_it_is_released(code, admin_client, where):
+def test_a_removed_backfill_is_reported_and_keeps_its_events_until_it_is_forgotten(code, admin_client, where):
     code.with_it("job", "other", backfill=0)
     drain()
     code.without_it()
@@ -61,22 +61,22 @@ def test_a_removed_backfill_is_reported_and_keeps_its_events_until_it_is_release
     code.with_it("other", backfill=0)
     assert "a backfill that is no longer in the code: view" in run("status")
     if where == "command":
-        assert "Released 1 event name" in run("release view --noinput")
+        assert "Forgot 1 event name" in run("forget_backfill view --noinput")
     else:
-        question = press(admin_client, admin_client.get(OVERVIEW), "Release")
-        answer = press(admin_client, open_question(admin_client, question), "Yes, release")
-        assert told(answer) == "The backfill of view is released."
+        question = press(admin_client, admin_client.get(OVERVIEW), "Forget")
+        answer = press(admin_client, open_question(admin_client, question), "Yes, forget")
+        assert told(answer) == "The backfill of view is forgotten."
 
     assert operations.purge() == 1
     assert Event.objects.get().name == "other"
     assert "no longer in the code:" not in run("status")
 
 
-def test_nothing_is_released_under_a_tenant(code):
+def test_nothing_is_forgotten_under_a_tenant(code):
     code.with_it(backfill=0)
 
     with event_tenant("acme"), pytest.raises(Exception, match="concerns the whole system"):
-        run("release view --force --noinput")
+        run("forget_backfill view --force --noinput")
 
 
 def test_the_catalogue_gives_the_history():

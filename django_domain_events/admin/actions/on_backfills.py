@@ -1,4 +1,4 @@
-"""Releases a backfill that the code no longer has."""
+"""Forgets a backfill that the code no longer has."""
 
 from django.utils.translation import gettext
 from django.utils.translation import gettext_lazy as _
@@ -7,13 +7,13 @@ from django_domain_events.admin.actions.base import Action, Question
 from django_domain_events.admin.actions.choice import Choice
 from django_domain_events.admin.base import DISCARD
 from django_domain_events.operations.action_records import finish
-from django_domain_events.operations.backfills import release_backfill
+from django_domain_events.operations.backfills import forget_backfill
 from django_domain_events.operations.selection import subscriber_names
 
 
-class ReleaseBackfill(Action):
+class ForgetBackfill(Action):
     # Like a discard, it gives up work for good.
-    name, label, permission = "release", _("Release"), DISCARD
+    name, label, permission = "forget_backfill", _("Forget"), DISCARD
 
     def choose(self, choice: Choice) -> None:
         self.record.target = subscriber_names(self.db, choice.get("subscriber"))[0]
@@ -21,15 +21,15 @@ class ReleaseBackfill(Action):
     def question(self) -> Question:
         explanation = gettext(
             "Events are kept for names that this code no longer backfills, in case that code comes back. "
-            "Once released, they can be purged."
+            "Once it is forgotten, they can be purged."
         )
-        title = gettext("Release the backfill of %s?") % self.target
-        return Question(title, explanation, gettext("Yes, release"), "careful")
+        title = gettext("Forget the backfill of %s?") % self.target
+        return Question(title, explanation, gettext("Yes, forget"), "careful")
 
     def run(self, choice: Choice) -> None:
-        finish(self.db, self.record, lambda: release_backfill(self.db, self.target))
+        finish(self.db, self.record, lambda: forget_backfill(self.db, self.target))
 
     def answer(self) -> str:
-        done = gettext("The backfill of %s is released.")
-        unchanged = gettext("The backfill of %s had nothing to release.")
+        done = gettext("The backfill of %s is forgotten.")
+        unchanged = gettext("The backfill of %s had nothing to forget.")
         return (done if self.record.changed else unchanged) % self.target

@@ -30,7 +30,7 @@ SUBCOMMANDS = (
     "resume",
     "limit",
     "purge",
-    "release",
+    "forget_backfill",
     "publish",
     "catalog",
     "contracts",

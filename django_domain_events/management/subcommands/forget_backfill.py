@@ -3,7 +3,7 @@ from argparse import ArgumentParser
 from django_domain_events.management.bulk import Action, perform
 from django_domain_events.management.flags import Options, add_change_flags, read_database
 from django_domain_events.management.terminal import Terminal
-from django_domain_events.operations.backfills import releasable, release_backfill
+from django_domain_events.operations.backfills import forget_backfill, forgettable
 from django_domain_events.operations.reports import Report
 from django_domain_events.text import one_line
 
@@ -22,12 +22,12 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(terminal: Terminal, options: Options) -> None:
     db, name, force = read_database(options), options["subscriber"], options["force"]
-    preview = Report(releasable(db, name, force=force).count())
+    preview = Report(forgettable(db, name, force=force).count())
     action = Action(
-        "release",
-        "Released",
+        "forget",
+        "Forgot",
         ("event name", "event names"),
-        f" from the backfill of {one_line(name)}",
+        f" in the backfill of {one_line(name)}",
         "The events that it has not got yet can then be purged.",
     )
-    perform(terminal, options, action, preview, (release_backfill(db, name, force=force) for _ in range(1)))
+    perform(terminal, options, action, preview, (forget_backfill(db, name, force=force) for _ in range(1)))
