@@ -57,10 +57,10 @@ def test_charts_and_averages_cover_the_last_hour_or_day(local, operator):
     minute, hour = now // 60 * 60, now // 3600 * 3600
     database().add_stats(
         [
-            (60, minute, "books", 900, 60, 0, 40, 0, 50, 1000, 2000),
-            (60, minute - 600, "ledger", 1000, 0, 0, 0, 0, 350, 1000, 4000),
-            (60, minute - 7200, "books", 77777, 0, 0, 0, 0, 0, 0, 0),
-            (3600, hour - 7200, "books", 50000, 7, 0, 0, 0, 0, 0, 0),
+            (60, minute, "books", 900, 60, 0, 40, 0, 0, 50, 1000, 2000),
+            (60, minute - 600, "ledger", 1000, 0, 0, 0, 0, 0, 350, 1000, 4000),
+            (60, minute - 7200, "books", 77777, 0, 0, 0, 0, 0, 0, 0, 0),
+            (3600, hour - 7200, "books", 50000, 7, 0, 0, 0, 0, 0, 0, 0),
         ]
     )
     page = operator.get(OVERVIEW)

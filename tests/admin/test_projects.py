@@ -64,7 +64,8 @@ def test_times_are_right_without_time_zone_support(transactional_db, project, op
 def test_a_locale_formats_numbers_but_neither_ids_nor_charts(local, operator, settings):
     settings.USE_THOUSAND_SEPARATOR, settings.LANGUAGE_CODE = True, "de"
     publish_group("job", [{}] * 1001, pace=False)
-    database().add_stats([(60, int(database().now().timestamp()) // 60 * 60, "mail", 3, 0, 0, 0, 0, 1, 3, 1)])
+    minute = int(database().now().timestamp()) // 60 * 60
+    database().add_stats([(60, minute, "mail", 3, 0, 0, 0, 0, 0, 1, 3, 1)])
     with translation.override("de"):
         overview = operator.get(f"{APP}/overview/")
         page = operator.get(f"{APP}/delivery/{Delivery.objects.latest('pk').pk}/change/")
