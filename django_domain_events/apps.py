@@ -33,10 +33,11 @@ class DomainEventsConfig(AppConfig):
         from django_domain_events import checks  # noqa: F401
         from django_domain_events.backends.mysql_connector import mend_schema_editor
         from django_domain_events.declarations.discovery import discover
-        from django_domain_events.handling import reporting
+        from django_domain_events.handling import publisher, reporting
         from django_domain_events.models.unicode_text import convert_unmigrated_tables
-        from django_domain_events.publishing import migrating
+        from django_domain_events.publishing import api, migrating
 
+        publisher.publish_value = api.publish_value
         pre_migrate.connect(mend_schema_editor, sender=self)
         post_migrate.connect(convert_unmigrated_tables, sender=self)
         pre_migrate.connect(migrating.on_pre_migrate, sender=self)

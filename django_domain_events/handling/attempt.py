@@ -58,7 +58,9 @@ class UnknownToThisCode(AttemptAborted):
         self.reason = f"Waiting for a manager in whose code {lacking}."
 
     def result(self, delivery: ClaimedDelivery) -> Result:
-        return Result(delivery, Outcome.RELEASED, False, wait=self.wait, reason=self.reason)
+        # The reason would replace the stored error, which an `on_failure` function has yet to get.
+        reason = "" if delivery.awaits_on_failure else self.reason
+        return Result(delivery, Outcome.RELEASED, False, wait=self.wait, reason=reason)
 
 
 class Attempt:

@@ -1,9 +1,9 @@
 """Runs an attempt. Every runner comes through here."""
 
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache, partial
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from asgiref.sync import sync_to_async
 from django.utils.module_loading import import_string
@@ -14,7 +14,6 @@ from django_domain_events.conf import get_settings
 from django_domain_events.handling import activating, log_fields, reporting
 from django_domain_events.handling.attempt import Attempt, AttemptAborted
 from django_domain_events.handling.expansion import expand
-from django_domain_events.handling.on_failure import FailureCall, failure_calls
 from django_domain_events.handling.outcomes import Result
 from django_domain_events.handling.transactions import (
     acknowledge_handler,
@@ -22,6 +21,9 @@ from django_domain_events.handling.transactions import (
     with_acknowledgement,
 )
 from django_domain_events.signals import delivery_finished, delivery_started
+
+if TYPE_CHECKING:
+    from django_domain_events.handling.on_failure import FailureCall
 
 _Attempt = TypeVar("_Attempt", bound=Attempt)
 
@@ -64,9 +66,9 @@ def run(attempt: Attempt, watch: Watch) -> list[Result]:
         scope.handling.reset(handling)
     if isinstance(error, watch.passes_on):
         raise error
-    for call in failure_calls(attempt, results):
+    for call in _failure_calls(attempt, results):
         with _in_place_of_handler(call, watch):
-            error = _call_watched(call, watch, FailureCall.call)
+            error = _call_watched(call, watch, type(call).call)
             watch.clean_up(call)
         _conclude_failure_call(call, watch, error)
     return results
@@ -86,9 +88,9 @@ async def run_async(attempt: Attempt, watch: Watch) -> list[Result]:
         scope.handling.reset(handling)
     if isinstance(error, watch.passes_on):
         raise error
-    for call in failure_calls(attempt, results):
+    for call in _failure_calls(attempt, results):
         with _in_place_of_handler(call, watch):
-            error = await _await_watched(call, watch, sync_to_async(FailureCall.call))
+            error = await _await_watched(call, watch, sync_to_async(type(call).call))
         _conclude_failure_call(call, watch, error)
     return results
 
@@ -182,8 +184,17 @@ def _conclude(attempt: Attempt, watch: Watch, error: BaseException | None) -> li
     return results
 
 
+def _failure_calls(attempt: Attempt, results: list[Result]) -> Iterable["FailureCall"]:
+    if not callable(attempt.subscriber.on_failure):
+        return ()
+    # Imported here, so that a project with no such function never does.
+    from django_domain_events.handling.on_failure import failure_calls
+
+    return failure_calls(attempt, results)
+
+
 @contextmanager
-def _in_place_of_handler(call: FailureCall, watch: Watch) -> Iterator[None]:
+def _in_place_of_handler(call: "FailureCall", watch: Watch) -> Iterator[None]:
     watch.clear()
     handling = scope.handling.set(call)
     try:
@@ -192,7 +203,7 @@ def _in_place_of_handler(call: FailureCall, watch: Watch) -> Iterator[None]:
         scope.handling.reset(handling)
 
 
-def _conclude_failure_call(call: FailureCall, watch: Watch, error: BaseException | None) -> None:
+def _conclude_failure_call(call: "FailureCall", watch: Watch, error: BaseException | None) -> None:
     if isinstance(error, watch.passes_on):
         raise error
     call.update_result(error)

@@ -12,16 +12,14 @@ from msgspec import structs
 
 from django_domain_events import activation
 from django_domain_events.declarations.discovery import get_registry
-from django_domain_events.declarations.outgoing import prepare_value
 from django_domain_events.declarations.subscribers.on_failure import call_on_failure
 from django_domain_events.exceptions import HandlerTimeout
-from django_domain_events.handling import activating, reporting
+from django_domain_events.handling import activating, publisher, reporting
 from django_domain_events.handling.attempt import Attempt, AttemptAborted
 from django_domain_events.handling.error_copies import copy_of_error
 from django_domain_events.handling.outcomes import Outcome, Result, final_failure_of
 from django_domain_events.handling.transactions import refuse_marked_transaction, with_acknowledgement
 from django_domain_events.models.delivery import OnFailure
-from django_domain_events.publishing.api import publish
 from django_domain_events.queue import transitions
 from django_domain_events.queue.claims import Claim
 from django_domain_events.queue.envelopes import envelope_of
@@ -29,7 +27,7 @@ from django_domain_events.queue.envelopes import envelope_of
 
 def failure_calls(attempt: Attempt, results: list[Result]) -> Iterator["FailureCall"]:
     """A call for each of the attempt's results that awaits the function."""
-    for result in results if attempt.subscriber.on_failure else ():
+    for result in results:
         # What has timed out may still be running, and its thread is not sound. So that waits for a new claim.
         if result.on_failure is OnFailure.DUE and attempt.hung_at is None:
             yield (call := FailureCall(attempt.claim, result))
@@ -67,7 +65,7 @@ class FailureCall(Attempt):
             refuse_marked_transaction(self)
             with nullcontext() if is_atomic else with_acknowledgement(self, self._acknowledge):
                 if event is not None:
-                    self._publish(event)
+                    self._published = publisher.publish_value(event, self.tenant).name
 
     def update_result(self, error: BaseException | None) -> None:
         """Change the failed result, given what `call` raised. Its error stays the handler's."""
@@ -113,11 +111,6 @@ class FailureCall(Attempt):
         payload = route.read(delivery.data, delivery.version)
         envelope = envelope_of(delivery, delivery.target)
         return call_on_failure(self.subscriber.on_failure, payload, self._failed.error, envelope)
-
-    def _publish(self, event: object) -> None:
-        name = prepare_value(get_registry(), event).name
-        publish(*(event if isinstance(event, tuple) else (event,)), tenant=self.tenant)
-        self._published = name
 
     def _acknowledge(self, attempt: Attempt, addresses: Sequence[str]) -> bool:
         db, token, [delivery] = self.claim.db, self.claim.lease.token, self.deliveries

@@ -161,7 +161,7 @@ def _save_others(
         (result.delivery.id, claim.lease.token): (claim, result)
         for claim, results in piece.items()
         for result in results
-        if result.outcome is not Outcome.SUCCEEDED
+        if result.outcome is not Outcome.SUCCEEDED and not result.committed
     }
     rows = db.deliveries.filter(id__in=[id for id, _ in others], token__in={token for _, token in others})
     locked = rows.select_for_update(skip_locked=True).values_list("id", "token", "discard_requested")

@@ -17,7 +17,7 @@ from django_domain_events.declarations.events.event_type import MISSING
 from django_domain_events.declarations.outgoing import OutgoingEvent, prepare_external
 from django_domain_events.durations import Duration
 from django_domain_events.exceptions import InvalidEvent
-from django_domain_events.publishing.prepare import prepare
+from django_domain_events.publishing.prepare import prepare, prepare_given
 from django_domain_events.tenancy import CURRENT, Current, Tenant, given_or_current
 
 if TYPE_CHECKING:
@@ -131,6 +131,11 @@ async def apublish_group(
 ) -> "list[Event]":
     """`publish_group`, for async code."""
     return await sync_to_async(publish_group)(events, data, pace=pace, **options)
+
+
+def publish_value(value: object, tenant: str | None) -> "Event":
+    """`publish` for an event that is given as one value: an instance, or a pair of name and data."""
+    return _publication_class()(None, tenant=tenant).publish_one(prepare_given(value))
 
 
 def publish_external(

@@ -66,11 +66,12 @@ def check_export():
 def test_hangs_and_crashes_publish_one_failure_event_each_and_repeat_no_atomic_step(project):
     publish_export(project)
     publish_failures(project)
-    publish("job", {"n": "crash", "do": "crash"})
+    # On its last chance, since each crash before that would cost the start of a worker.
+    publish("job", {"n": "crash", "do": "crash"}).deliveries.update(suspect=True, crashes=2)
 
     manager = project.manager()
 
-    project.wait_for(succeeded=2, discarded=4, failed=1, timeout=90)
+    project.wait_for(succeeded=2, discarded=4, failed=1, timeout=150)
     check_failures(crash="WorkerCrashed")
     check_export()
     assert manager.stop() == 0

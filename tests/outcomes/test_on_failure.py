@@ -18,7 +18,7 @@ from django_domain_events import (
 )
 from django_domain_events.models import Delivery, Event
 from django_domain_events.models.bookkeeping import SubscriberState
-from django_domain_events.testing import drain
+from django_domain_events.testing import drain, override_subscribers
 from tests.support import internals, scripted
 from tests.support.local_worker import time_out_now
 from tests.support.variable_tenancy import active_tenant
@@ -334,3 +334,23 @@ def test_it_cannot_be_a_default(scratch, settings):
 
     with pytest.raises(ImproperlyConfigured, match="on_failure belongs to one subscriber"):
         subscribe("job")(decline)
+
+
+def test_code_that_lacks_the_event_leaves_the_error_for_the_function(project):
+    def interrupted(data, error):
+        raise KeyboardInterrupt
+
+    def run_with(event, on_failure):
+        with override_subscribers():
+            subscribe(event, name="work", retry=ONCE, on_failure=on_failure)(decline)
+            if not Event.objects.exists():
+                publish("job", {"n": 1})
+            internals.pass_time(60)
+            internals.run(internals.claim("work"))
+
+    with pytest.raises(KeyboardInterrupt):
+        run_with("job", interrupted)
+    run_with("another", report)
+    run_with("job", report)
+
+    assert reports() == [{"n": 1, "error": "Declined: card refused (51)"}]
