@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cache
+from itertools import chain
 from typing import Any, NamedTuple
 from uuid import UUID
 
@@ -12,6 +13,7 @@ from django_domain_events.declarations.registry import Registry
 from django_domain_events.declarations.routes import Route
 from django_domain_events.exceptions import InvalidEvent
 from django_domain_events.models.delivery import DONE, Status
+from django_domain_events.models.group import OpenGroup
 from django_domain_events.redaction import Redactor
 from django_domain_events.text import did_you_mean, one_line
 
@@ -68,7 +70,7 @@ def check_unfinished(db: Backend, registry: Registry) -> CheckResult:
     """
     result = CheckResult()
     hint = cache(lambda name: did_you_mean(name, (one.name for one in registry.subscribers)))
-    for subscriber_name, status, event in _not_done(db):
+    for subscriber_name, status, event in chain(_not_done(db), _of_open_groups(db)):
         result.checked += 1
         subscriber = registry.subscriber(subscriber_name)
         if subscriber is None:
@@ -100,6 +102,19 @@ def _not_done(db: Backend) -> Iterator[tuple[str, str, _StoredEvent]]:
             if event_id in events:
                 yield subscriber, status, events[event_id]
         last = batch[-1][0]
+
+
+def _of_open_groups(db: Backend) -> Iterator[tuple[str, str, _StoredEvent]]:
+    """The deliveries that their `then` events will have."""
+    # The check runs before the deploy, so perhaps before the migration that adds the table.
+    if OpenGroup._meta.db_table not in db.connection.introspection.table_names():
+        return
+    newest_first = OpenGroup.objects.using(db.alias).order_by("-id")
+    rest = rows = newest_first.values_list("id", "subscribers", *_StoredEvent._fields)
+    while batch := list(rest[:BATCH_SIZE]):
+        for _, subscribers, *event in batch:
+            yield from ((name, Status.PENDING, _StoredEvent._make(event)) for name in subscribers)
+        rest = rows.filter(id__lt=batch[-1][0])
 
 
 def _reading_problem(route: Route, event: _StoredEvent) -> str:

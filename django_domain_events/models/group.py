@@ -18,7 +18,7 @@ class OpenGroup(models.Model):
     subject = ExactCharField(max_length=255, null=True)
     tenant = ExactCharField(max_length=255, null=True)
     retention = models.BigIntegerField(null=True)
-    # The names of the event's subscribers in the publisher's code.
+    # The event's subscribers in the publisher's code, by name. An ordered one has [key_source, key].
     subscribers = models.JSONField()
     despite_failures = models.BooleanField()
     opened_at = UTCDateTimeField()

@@ -5,18 +5,23 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 from uuid import UUID
 
+from django.db import Error as DatabaseFault
+
 from django_domain_events import scope
 from django_domain_events.backends.rows import NewEvent
-from django_domain_events.declarations.close_names import warn_once_if_misspelt
 from django_domain_events.declarations.discovery import get_registry
-from django_domain_events.declarations.outgoing import OutgoingEvent, prepare_value
+from django_domain_events.declarations.outgoing import OutgoingEvent
+from django_domain_events.declarations.routes import Route
 from django_domain_events.exceptions import InvalidEvent
 from django_domain_events.models import Event
 from django_domain_events.models.group import OpenGroup
 from django_domain_events.publishing import migrating
 from django_domain_events.publishing.commit import announce
+from django_domain_events.publishing.prepare import prepare_given
 from django_domain_events.publishing.publication import Publication
 from django_domain_events.queue.groups.closing import close, store_counts
+from django_domain_events.queue.plan import route_by_key, take_key
+from django_domain_events.queue.policy import policy_for
 
 
 class PublicationWithThen(Publication):
@@ -64,17 +69,33 @@ class PublicationWithThen(Publication):
     def _store(self, group: Sequence[OutgoingEvent], planned: list[NewEvent]) -> list[Event]:
         if scope.suppressed.get():
             return super()._store(group, planned)
+        keys = {route.subscriber.name: self._key(route) for route in get_registry().routes(self._then.name)}
         with self._db.writing():
             # Empty for a duplicate.
             if members := super()._store(group, planned):
-                opened = self._open(members)
+                opened = self._open(members, keys)
                 # Closing needs today's tables. Without those, a manager does it later.
                 is_done = not (self._is_outdated or any(new.deliveries for new in planned))
                 if is_done and (event := close(self._db, opened, Counter())):
                     announce(self._db, event)
         return members
 
-    def _open(self, members: list[Event]) -> OpenGroup:
+    def _key(self, route: Route) -> tuple[int | None, str] | None:
+        """Closing calls no key function. But a delivery without its key would be overtaken by later ones."""
+        policy, new = policy_for(route.subscriber), self._new_then
+        if not policy.keeps_order:
+            return None
+        try:
+            text = take_key(policy, self._then.instance if route.as_instance else self._then.data, new, "")
+        except DatabaseFault:
+            raise
+        except Exception:
+            # The subscriber's worker calls the function again, and stores its error.
+            return None
+        key = route_by_key(policy, new.tenant, text=text).key
+        return None if key is None else (policy.key_source, key.hex)
+
+    def _open(self, members: list[Event], subscribers: dict[str, Any]) -> OpenGroup:
         new = self._new_then
         for member in members:
             member.then_uuid = new.uuid
@@ -86,7 +107,7 @@ class PublicationWithThen(Publication):
             subject=new.subject,
             tenant=new.tenant,
             retention=new.retention,
-            subscribers=[route.subscriber.name for route in get_registry().routes(new.name)],
+            subscribers=subscribers,
             despite_failures=self._despite_failures,
             opened_at=members[0].published_at,
             first_event_id=min(member.id for member in members),
@@ -98,9 +119,6 @@ def _prepare_then(then: object) -> OutgoingEvent:
     if then is None:
         raise InvalidEvent("despite_failures= says when the then= event is published, so give then= too.")
     try:
-        outgoing = prepare_value(get_registry(), then)
+        return prepare_given(then)
     except InvalidEvent as error:
         raise InvalidEvent(f"then= takes an event, or a pair of name and data. {error}") from None
-    if outgoing.event_type is None:
-        warn_once_if_misspelt(get_registry(), outgoing.name)
-    return outgoing

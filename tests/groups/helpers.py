@@ -1,4 +1,7 @@
-from django_domain_events import Discard, GiveUp, RetryLater
+import sys
+import threading
+
+from django_domain_events import Discard, GiveUp, RetryLater, publish
 from django_domain_events.models import Delivery, Event
 
 DONE = ("done", {"import": 7})
@@ -13,6 +16,11 @@ def work(data, context):
         raise Discard("Not needed.")
     if step == "later" and context.age.total_seconds() < 3000:
         raise RetryLater("1 hour")
+
+
+def note_what_is_loaded(data):
+    modules = [name for name in sys.modules if name.endswith(("groups.checker", "handling.on_failure"))]
+    publish("loaded", modules + [one.name for one in threading.enumerate() if one.name == "groups"])
 
 
 def counts(succeeded=0, failed=0, discarded=0):

@@ -6,7 +6,8 @@ from django.test.utils import CaptureQueriesContext
 
 from django_domain_events import operations, publish, publish_group, subscribe
 from django_domain_events.backends import database
-from django_domain_events.models import Delivery
+from django_domain_events.models import Delivery, Event
+from django_domain_events.models.group import OpenGroup
 from django_domain_events.queue.groups.checker import GroupChecker
 from django_domain_events.testing import drain
 from tests.groups.helpers import DONE, counts, failed, then_events, work
@@ -139,3 +140,34 @@ def test_a_remote_worker_checks_the_group_itself(project):
 
     assert Delivery.objects.get().status == "succeeded"
     assert then_events().count() == 1
+
+
+def test_a_retry_behind_a_check_that_is_under_way_holds_the_group(finished, small_pages):
+    first, *_ = members = publish_group("row", ["ok"] * 4, then=DONE)
+    operations.cancel(members[1:])
+    one = checker()
+    one.sweep()
+    one.step()
+
+    # At no moment are all four done.
+    operations.retry(members[-1].deliveries.all())
+    operations.cancel([first])
+    one.finish()
+    assert not then_events()
+
+    drain()
+    assert [context.group_counts for context in finished] == [counts(1, discarded=3)]
+
+
+@pytest.mark.django_db(transaction=True)
+def test_a_group_that_cannot_be_closed_holds_up_no_other(finished, caplog):
+    broken = publish("row", "ok", then=("done", "broken"))
+    # Its event's id is taken.
+    OpenGroup.objects.update(uuid=broken.uuid)
+    Event.objects.update(then_uuid=broken.uuid)
+    publish("row", "ok", then=DONE)
+
+    drain()
+
+    assert [one.data for one in finished] == [DONE[1]]
+    assert f"The group of done {broken.uuid} could not be checked" in caplog.text

@@ -5,11 +5,11 @@ from collections import Counter
 
 import pytest
 
-from django_domain_events import publish_group
+from django_domain_events import publish, publish_group
 from django_domain_events.models import Event
 from tests.compatibility.test_upgrading import deployment as deployment
 from tests.compatibility.test_upgrading import installed as installed
-from tests.groups.helpers import DONE, then_events
+from tests.groups.helpers import DONE, note_what_is_loaded, then_events
 from tests.publishing.test_data_migrations import new_database as new_database
 
 pytestmark = pytest.mark.faults
@@ -29,6 +29,18 @@ class Migration(migrations.Migration):
     dependencies = [("domain_events", %r)]
     operations = [migrations.RunPython(announce)]
 """
+
+
+def test_a_worker_has_no_thread_or_code_for_groups_until_it_meets_one(project):
+    project.subscribe("work", "job", "done", handler=note_what_is_loaded)
+    project.manager()
+    publish("job", {})
+    project.wait_for(succeeded=1)
+    publish("job", {}, then=DONE)
+    project.wait_for(succeeded=3)
+
+    first, *_, last = Event.objects.filter(name="loaded").order_by("id").values_list("data", flat=True)
+    assert (first, last) == ([], ["django_domain_events.queue.groups.checker", "groups"])
 
 
 def test_two_managers_and_a_crash_publish_each_groups_event_once(project):

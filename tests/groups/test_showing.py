@@ -1,13 +1,14 @@
 import json
 from io import StringIO
 
-from django.core.management import call_command
+import pytest
+from django.core.management import CommandError, call_command
 
-from django_domain_events import operations, publish, publish_group
-from django_domain_events.testing import drain
+from django_domain_events import operations, publish, publish_group, subscribe
+from django_domain_events.testing import drain, override_subscribers
 from tests.admin.conftest import visit_as as visit_as
 from tests.admin.helpers import APP, VIEW, follow_link, listed, staff, words
-from tests.groups.helpers import DONE, failed, then_events
+from tests.groups.helpers import DONE, failed, then_events, work
 
 
 def status(*flags):
@@ -63,3 +64,17 @@ def test_a_tenant_sees_only_its_own_group(finished, visit_as):
     assert "0 of 1 are done" in words(own.get(f"{APP}/event/{member.pk}/change/"))
     assert len(listed(own, "delivery", group=member.then_uuid)) == 1
     assert listed(other, "delivery", group=member.then_uuid) == []
+
+
+def test_the_check_before_a_deploy_sees_the_event_of_an_open_group(finished, tmp_path):
+    def contracts(*flags):
+        call_command("domain_events", "contracts", f"--file={tmp_path / 'c.json'}", *flags, stdout=StringIO())
+
+    publish("row", "ok", then=DONE)
+    contracts()
+    contracts("--database=default")
+
+    with override_subscribers():
+        subscribe("row", name="work")(work)
+        with pytest.raises(CommandError, match=r"Of 2 unfinished .* 1 would fail"):
+            contracts("--database=default")

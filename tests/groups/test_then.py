@@ -3,6 +3,7 @@ from asgiref.sync import async_to_sync
 from django.db import transaction
 
 from django_domain_events import (
+    Continue,
     DomainEvent,
     InvalidEvent,
     apublish,
@@ -24,6 +25,7 @@ from django_domain_events.testing import (
     override_subscribers,
 )
 from tests.groups.helpers import DONE, counts, failed, then_events, work
+from tests.support import internals
 
 
 def run(**options):
@@ -327,3 +329,54 @@ def test_it_reaches_targets_sequences_and_batches_within_its_tenant(finished):
     drain()
 
     assert sorted(got) == [("batch", ""), ("fan", "a"), ("second", "")]
+
+
+@pytest.mark.parametrize("options", [{}, {"tenant": "acme"}])
+def test_a_later_event_of_the_same_key_does_not_overtake_it(finished, options):
+    got = []
+    subscribe("done", "archived", name="saga", ordered_by="import")(
+        lambda _, context: got.append(context.name)
+    )
+    publish("unheard", then=DONE, **options)
+    publish("archived", DONE[1], **options)
+
+    # As two threads would take them. The second is the faster.
+    claims = [internals.claim("saga", token=token) for token in (1, 2)]
+    for claim in reversed(claims):
+        internals.run(claim)
+    run()
+
+    assert got == ["done", "archived"]
+
+
+def test_a_key_that_raises_fails_only_that_subscribers_delivery(finished):
+    subscribe("done", name="saga", ordered_by=lambda data: data["missing"])(lambda data: None)
+    publish("row", "ok", then=DONE)
+    run()
+
+    assert (len(finished), failed().get().subscriber) == (1, "saga")
+
+
+def test_if_its_when_is_false_it_replaces_no_duplicate(finished):
+    got = []
+    options = {"ordered_by": "import", "dedupe_by": "import", "when": lambda data: "wanted" in data}
+    subscribe("done", name="saga", **options)(lambda data: got.append(data))
+    publish("done", {**DONE[1], "wanted": True})
+    publish("unheard", then=DONE)
+    run()
+
+    assert got == [{**DONE[1], "wanted": True}]
+
+
+def test_when_is_asked_before_its_first_step_only(finished):
+    steps = []
+
+    @subscribe("done", name="export", when=lambda data: not steps)
+    def export(data):
+        steps.append(len(steps))
+        return Continue(len(steps)) if len(steps) < 3 else None
+
+    publish("row", "ok", then=DONE)
+    run()
+
+    assert steps == [0, 1, 2]

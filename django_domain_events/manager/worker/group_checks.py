@@ -2,48 +2,65 @@
 
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Iterable
+from functools import cached_property
+from typing import TYPE_CHECKING
 from uuid import UUID
 
 from django_domain_events.backends.base import Backend
 from django_domain_events.models import Event
 from django_domain_events.publishing.commit import announce
-from django_domain_events.queue.groups.checker import GroupChecker
+
+if TYPE_CHECKING:
+    from django_domain_events.queue.groups.checker import GroupChecker
 
 # A large group's deliveries end all the time. After this pause, one statement answers for all of them.
 _PAUSE_SECONDS = 0.1
 
 
 class GroupChecks:
-    """One thread calls `step`, which makes no statement until another has called `ask` or `sweep`."""
+    """Any thread may call `ask`, `sweep` and `has_work`, which query nothing. One thread calls `step`."""
 
     def __init__(self, db: Backend, notify: Callable[[], None]) -> None:
         self.wakeup = threading.Event()
-        self._checker, self._notify = GroupChecker(db, self._announce), notify
-        self._is_stepping = False
+        self._db, self._notify = db, notify
+        # None asks for a sweep.
+        self._inbox: deque[UUID | None] = deque()
+        self._is_checking = False
 
     def ask(self, uuids: Iterable[UUID]) -> None:
-        self._checker.ask(uuids)
+        self._inbox.extend(uuids)
         self.wakeup.set()
 
     def sweep(self) -> None:
-        self._checker.sweep()
+        self._inbox.append(None)
         self.wakeup.set()
 
     def has_work(self) -> bool:
-        return self._checker.has_work() or self._is_stepping
+        return bool(self._inbox) or self._is_checking
 
     def step(self) -> float:
-        if not self._checker.has_work():
+        if not self.has_work():
             return 3600
-        self._is_stepping = True
-        try:
-            self._checker.step()
-        finally:
-            self._is_stepping = False
-        if not self._checker.has_work():
+        self._is_checking = True
+        while self._inbox:
+            if uuid := self._inbox.popleft():
+                self._checker.ask([uuid])
+            else:
+                self._checker.sweep()
+        self._checker.step()
+        self._is_checking = self._checker.has_work()
+        if not self._is_checking:
             time.sleep(_PAUSE_SECONDS)
         return 0
+
+    @cached_property
+    def _checker(self) -> "GroupChecker":
+        # Imported here, so that a project with no groups never does.
+        from django_domain_events.queue.groups.checker import GroupChecker
+
+        return GroupChecker(self._db, self._announce)
 
     def _announce(self, db: Backend, event: Event) -> None:
         announce(db, event)

@@ -81,8 +81,8 @@ class Worker:
         self._dispatching = Service("dispatcher", db, outages, dispatcher.step, dispatcher.wakeup)
         # The services that bring in work. They end first, and the completer last.
         self._intake = [self._dispatching]
-        groups = GroupChecks(db, dispatcher.notify)
-        self._intake.append(Service("groups", db, outages, groups.step, groups.wakeup, affects_leases=False))
+        groups = self._groups = GroupChecks(db, dispatcher.notify)
+        self._checking = Service("groups", db, outages, groups.step, groups.wakeup, affects_leases=False)
         completer.on_members_stored, dispatcher.expects_work = groups.ask, groups.has_work
         if not spec.options.once:
             listener = NotificationListener(db, dispatcher.notify)
@@ -118,6 +118,10 @@ class Worker:
             service.start()
         while self._end_by == math.inf:
             self._tick()
+            # Only now, so that a project with no groups has no thread for them.
+            if self._groups.has_work() and self._checking not in self._intake:
+                self._checking.start()
+                self._intake.append(self._checking)
             time.sleep(TICK_SECONDS)
         self._shut_down()
 

@@ -4,10 +4,12 @@ A group notes one delivery that holds it. While that one does, asking about the 
 it has ended, a check reads on from there until it meets another, or has read every member and found none.
 """
 
-from collections import Counter, deque
+import logging
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from uuid import UUID
 
+from django.db import InterfaceError, OperationalError
 from django.db.models import OuterRef, Q, QuerySet, Subquery, Value
 from django.db.models.functions import Coalesce
 
@@ -16,20 +18,20 @@ from django_domain_events.models import Delivery, Event
 from django_domain_events.models.delivery import DONE, Status
 from django_domain_events.models.group import OpenGroup
 from django_domain_events.queue.groups.closing import close
-from django_domain_events.queue.groups.progress import by_status, read_pages
+from django_domain_events.queue.groups.progress import by_status, late_holder, read_pages
+
+logger = logging.getLogger("django_domain_events")
 
 _SWEPT_AT_ONCE = 50
 
 
 class GroupChecker:
-    """Any thread may call `ask` and `sweep`, which query nothing. One thread calls `step` or `finish`."""
+    """Belongs to one thread. `ask` and `sweep` only note what `step` or `finish` will do."""
 
     def __init__(self, db: Backend, on_published: Callable[[Backend, Event], None]) -> None:
         self.has_published = False
         self._db, self._on_published = db, on_published
         self._groups = OpenGroup.objects.using(db.alias)
-        # None asks for a sweep.
-        self._inbox: deque[UUID | None] = deque()
         self._asked: set[UUID] = set()
         self._checks: dict[UUID, Iterator[None]] = {}
         # The id of the group behind which the sweep goes on. None between sweeps.
@@ -37,14 +39,14 @@ class GroupChecker:
 
     def ask(self, uuids: Iterable[UUID]) -> None:
         """Call this after the commit that has ended deliveries of these groups."""
-        self._inbox.extend(uuids)
+        self._asked.update(uuids)
 
     def sweep(self) -> None:
         """Ask about all groups, for the ends that nobody has told of."""
-        self._inbox.append(None)
+        self._swept_until = self._swept_until or 0
 
     def has_work(self) -> bool:
-        return bool(self._inbox or self._asked or self._checks) or self._swept_until is not None
+        return bool(self._asked or self._checks) or self._swept_until is not None
 
     def finish(self) -> None:
         while self.has_work():
@@ -61,11 +63,6 @@ class GroupChecker:
                 break
 
     def _begin_checks(self) -> None:
-        while self._inbox:
-            if uuid := self._inbox.popleft():
-                self._asked.add(uuid)
-            elif self._swept_until is None:
-                self._swept_until = 0
         # A check under way may have read the delivery before it ended, so its group stays asked about.
         for uuids in chunks(list(self._asked.difference(self._checks))):
             self._begin(self._unheld().filter(uuid__in=uuids))
@@ -80,7 +77,7 @@ class GroupChecker:
         with self._db.read_committed():
             found = list(groups.defer("data", "subscribers"))
         for group in found:
-            self._checks.setdefault(group.uuid, self._check(group))
+            self._checks.setdefault(group.uuid, self._check_alone(group))
         return found
 
     def _unheld(self) -> QuerySet[OpenGroup]:
@@ -88,6 +85,15 @@ class GroupChecker:
         status = Subquery(Delivery.objects.filter(id=OuterRef("held_by")).values("status"))
         groups = self._groups.alias(noted=Coalesce(status, Value(Status.SUCCEEDED.value)))
         return groups.filter(Q(noted__in=DONE) | Q(despite_failures=True, noted=Status.FAILED))
+
+    def _check_alone(self, group: OpenGroup) -> Iterator[None]:
+        """`_check`, but only trouble with the database itself reaches the checks of other groups."""
+        try:
+            yield from self._check(group)
+        except (InterfaceError, OperationalError):
+            raise
+        except Exception:
+            logger.exception("The group of %s %s could not be checked.", group.name, group.uuid)
 
     def _check(self, group: OpenGroup) -> Iterator[None]:
         """Yields after each page."""
@@ -99,7 +105,9 @@ class GroupChecker:
                 return
             counts += by_status(tallies)
             yield
-        if event := close(self._db, group, counts):
+        if holder := late_holder(self._db, group):
+            self._note(group, held_by=holder)
+        elif event := close(self._db, group, counts):
             self.has_published = True
             self._on_published(self._db, event)
 

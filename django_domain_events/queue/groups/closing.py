@@ -1,13 +1,15 @@
 """Writes a group's `then` event, and deletes the group, in one transaction.
 
 It runs none of the project's code, so no group can hold up another. A delivery whose subscriber has `when` or
-a key is stored unrouted, and that subscriber's worker calls those functions.
+a key is stored unrouted, and that subscriber's worker calls those functions. Until then, the key that the
+publisher has found keeps the delivery's place in the order.
 """
 
 import json
 from collections import Counter
 from datetime import datetime, timedelta
 from typing import Any
+from uuid import UUID
 
 import msgspec
 from django.db.models import TextField
@@ -83,13 +85,18 @@ def _lock_origin(db: Backend, group: OpenGroup) -> dict[str, Any] | None:
     return dict(zip(_INHERITED, inherited, strict=True), causation_id=uuid, metadata=msgspec.Raw(metadata))
 
 
-def _plan(group: OpenGroup, known_to_publisher: list[str], now: datetime) -> list[NewDelivery]:
+def _plan(group: OpenGroup, known_to_publisher: dict[str, Any], now: datetime) -> list[NewDelivery]:
     deliveries, position, names = [], 0, set[str]()
     for route in get_registry().routes(group.name):
         policy = policy_for(route.subscriber)
         routing, wait = plan.route_by_key(policy, group.tenant), plan.delay_seconds(policy, now)
+        for key_source, key in filter(None, map(known_to_publisher.get, route.subscriber.names)):
+            if key_source == policy.key_source:
+                routing = routing._replace(key=UUID(key))
         delivery = plan.plan_delivery(policy, routing, wait=wait, position=position)
-        delivery.unrouted = plan.needs_payload(policy)
+        if plan.needs_payload(policy):
+            # Its `when` may be false, so it must not replace a duplicate yet.
+            delivery.unrouted, delivery.replaceable = True, False
         deliveries.append(delivery)
         position += delivery.position is not None
         names.update(route.subscriber.names)

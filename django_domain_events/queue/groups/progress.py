@@ -57,6 +57,19 @@ def read_pages(db: Backend, group: OpenGroup) -> Iterator[tuple[int, list[Tally]
         yield top, tallies
 
 
+def late_holder(db: Backend, group: OpenGroup) -> int | None:
+    """A delivery that was retried or added after its page was read. One statement looks at all pages."""
+    if group.last_event_id - group.first_event_id < _PAGE_IDS:
+        return None
+    holding = db.deliveries.filter(
+        event__id__range=(group.first_event_id, group.last_event_id),
+        status__in=[status for status in Status if group.is_held_by(status)],
+        event__then_uuid=group.uuid,
+    )
+    with db.read_committed():
+        return max(holding.values_list("id", flat=True), default=None)
+
+
 def read_all(db: Backend, group: OpenGroup) -> list[Tally]:
     """One tally for each subscriber and status."""
     merged: dict[tuple[str, str], Tally] = {}

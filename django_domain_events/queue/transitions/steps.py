@@ -16,6 +16,8 @@ _NEW_STEP = {
     "status": Status.PENDING,
     "token": None,
     "suspect": False,
+    # Or its `when` would be asked again, and could end the work halfway.
+    "unrouted": False,
     "last_error": "",
     "error_class": "",
     "error_location": "",
