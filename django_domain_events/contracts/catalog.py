@@ -14,6 +14,7 @@ from django_domain_events.contracts.fields import Field, fields_of
 from django_domain_events.contracts.redacting import redact_schema
 from django_domain_events.contracts.schemas import schema_of
 from django_domain_events.declarations.events.event_type import EventType
+from django_domain_events.declarations.mentions import mentioned_events
 from django_domain_events.declarations.names import compile_patterns, is_reserved
 from django_domain_events.declarations.registry import DeclaredSource, Registry
 from django_domain_events.declarations.schedules.schedule import Schedule
@@ -70,6 +71,8 @@ class SubscriberEntry:
     #: Class names, event names and patterns, as in its `subscribe`.
     subscribed_to: tuple[str, ...]
     options: dict[str, Any]
+    #: Those of the catalogue's events that its `on_failure` function names.
+    failure_events: tuple[str, ...]
 
     @cached_property
     def app(self) -> str:
@@ -91,6 +94,8 @@ class EventEntry:
     subscribers: list[SubscriberEntry]
     schedules: list[ScheduleEntry]
     sources: list[SourceEntry]
+    #: The names of the subscribers whose `on_failure` function names it.
+    on_failure_of: list[str]
     version: int = 1
     aliases: tuple[str, ...] = ()
     event_class: str | None = None
@@ -155,9 +160,9 @@ class Catalog:
 
 
 def build(registry: Registry) -> Catalog:
-    subscribers = {one.name: _subscriber(one) for one in registry.subscribers}
     schedules = [_schedule(one, registry) for one in registry.schedules]
     names = dict.fromkeys(_event_names(registry, schedules))
+    subscribers = {one.name: _subscriber(one, names) for one in registry.subscribers}
     sources = [_source(one, names) for one in registry.sources]
     events = []
     for name in names:
@@ -171,6 +176,7 @@ def build(registry: Registry) -> Catalog:
                 subscribers=[subscribers[route.subscriber.name] for route in registry.routes(name)],
                 schedules=[schedule for schedule in schedules if schedule.event == name],
                 sources=[source for source in sources if name in source.events],
+                on_failure_of=[one.name for one in subscribers.values() if name in one.failure_events],
                 **(_declaration(event_type) if event_type else {}),
             )
         )
@@ -215,8 +221,9 @@ def _declaration(event_type: EventType) -> dict[str, Any]:
     }
 
 
-def _subscriber(subscriber: Subscriber) -> SubscriberEntry:
-    handler = subscriber.handler
+def _subscriber(subscriber: Subscriber, known_names: Iterable[str]) -> SubscriberEntry:
+    handler, on_failure = subscriber.handler, subscriber.on_failure
+    mentioned = mentioned_events(on_failure) if callable(on_failure) else set()
     return SubscriberEntry(
         name=subscriber.name,
         aliases=subscriber.aliases,
@@ -225,6 +232,7 @@ def _subscriber(subscriber: Subscriber) -> SubscriberEntry:
         is_async=subscriber.is_async,
         subscribed_to=tuple(one if isinstance(one, str) else one.__name__ for one in subscriber.events),
         options=_options(subscriber),
+        failure_events=tuple(sorted(mentioned.intersection(known_names) if mentioned else ())),
     )
 
 

@@ -85,6 +85,7 @@ def _event_text(event: EventEntry) -> Iterator[str]:
         "Subscribers": _columns([_subscriber_row(one) for one in event.subscribers]) or ["none"],
         "Schedules": [str(schedule) for schedule in event.schedules],
         "Sources": [str(source) for source in event.sources],
+        "On failure of": event.on_failure_of,
     }
     for title, lines in sections.items():
         if lines:
@@ -111,6 +112,7 @@ def _event_markdown(event: EventEntry) -> Iterator[str]:
         yield from (_escape(event.description), "")
     facts = [*event.facts, *(("Schedule", str(schedule)) for schedule in event.schedules)]
     facts += [("Source", str(source)) for source in event.sources]
+    facts += [("On failure of", name) for name in event.on_failure_of]
     yield from (f"- {label}: {_escape(_line(text))}" for label, text in facts)
     yield ""
     if event.fields:
@@ -144,7 +146,7 @@ def _escape(text: str) -> str:
 
 
 def _edges(events: list[EventEntry]) -> int:
-    return sum(1 + len(event.subscribers) + len(event.schedules) + len(event.sources) for event in events)
+    return sum(1 + len([*e.subscribers, *e.schedules, *e.sources, *e.on_failure_of]) for e in events)
 
 
 def _parts(events: list[EventEntry]) -> list[list[EventEntry]]:
@@ -176,5 +178,7 @@ def _graph(events: list[EventEntry]) -> list[str]:
         own = nodes["event", event.name]
         lines += [f"  {node('cron', one.cron, '{{', '}}')} -.-> {own}" for one in event.schedules]
         lines += [f"  {node('source', one.trigger, '[/', '/]')} -.-> {own}" for one in event.sources]
+        for name in event.on_failure_of:
+            lines.append(f"  {node('subscriber', name, '[', ']')} -. on failure .-> {own}")
         lines += [f"  {own} --> {node('subscriber', one.name, '[', ']')}" for one in event.subscribers]
     return [*lines, "```", ""]

@@ -12,11 +12,11 @@ from django.db.models import Model
 from django_domain_events.backends.base import Backend
 from django_domain_events.declarations.close_names import warn_once_if_misspelt
 from django_domain_events.declarations.discovery import get_registry
+from django_domain_events.declarations.mentions import mentioned_events
 from django_domain_events.declarations.outgoing import OutgoingEvent, prepare_value
 from django_domain_events.declarations.subscribers.handlers import is_async, label_of
 from django_domain_events.exceptions import InvalidEvent
 from django_domain_events.publishing.publication import Publication
-from django_domain_events.sources.mentions import mentioned_events
 from django_domain_events.tenancy import current_tenant
 
 Function: TypeAlias = Callable[..., Any]

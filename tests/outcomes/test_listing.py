@@ -77,3 +77,15 @@ def test_operators_see_the_progress_but_no_secret_of_the_checkpoint(scratch):
     assert "two" not in words(staff("view_delivery").get(f"{APP}/delivery/{id}/change/"))
     assert [(row["steps"], row["progress"]) for row in run_json("list")] == [(1, 0.419)]
     assert "1 recent step" in run("status")
+
+
+def test_the_catalogue_and_the_map_lead_from_a_subscriber_to_its_failure_event(scratch, admin_client):
+    subscribe("job", name="work", on_failure=lambda data, error: ("job.failed", {}))(scripted.handler)
+    subscribe("job.failed", name="undo", on_failure="discard")(scripted.handler)
+
+    events = {one["name"]: one["on_failure_of"] for one in run_json("catalog")["events"]}
+    assert events == {"job": [], "job.failed": ["work"]}
+    assert "-. on failure .->" in run("catalog --format markdown")
+    assert "on failure → job.failed" in words(admin_client.get(f"{APP}/map/"))
+    assert "On failure of work" in words(admin_client.get(f"{APP}/map/?event=job.failed"))
+    assert "On failure job.failed" in words(admin_client.get(f"{APP}/map/?subscriber=work"))
