@@ -12,6 +12,7 @@ from django.db.models import Model
 from django_domain_events.backends.base import Backend
 from django_domain_events.declarations.close_names import warn_once_if_misspelt
 from django_domain_events.declarations.discovery import get_registry
+from django_domain_events.declarations.events.subjects import subject_text
 from django_domain_events.declarations.mentions import mentioned_events
 from django_domain_events.declarations.outgoing import OutgoingEvent, prepare_value
 from django_domain_events.declarations.subscribers.handlers import is_async, label_of
@@ -67,8 +68,16 @@ def publish_all(db: Backend, events: list[OutgoingEvent], instance: Model | None
     """All or none. `instance` is the subject of those whose class has none."""
     with transaction.atomic(db.alias) if len(events) > 1 else nullcontext():
         for event in events:
-            subject = None if event.event_type and event.event_type.subject else instance
+            subject = None if event.event_type and event.event_type.subject else _subject_of(instance)
             Publication(db.alias, subject=subject, tenant=current_tenant()).publish_one(event)
+
+
+def _subject_of(instance: Model | None) -> str | None:
+    """The project did not ask for this subject, so a key that is missing or too long must not fail a save."""
+    try:
+        return None if instance is None else subject_text(instance)
+    except InvalidEvent:
+        return None
 
 
 def _as_list(returned: object) -> list[object]:

@@ -77,7 +77,7 @@ class SignalSource(Source):
             instance: Any = next((one for one in candidates if isinstance(one, Model)), None)
             db = self._database(instance, arguments.get("using"))
             self._warn_once_without_transaction(db)
-            publish_all(db, events, instance if instance is not None and instance._is_pk_set() else None)
+            publish_all(db, events, instance)
 
     def _database(self, instance: Model | None, using: object) -> Backend:
         if isinstance(using, str):

@@ -1,5 +1,6 @@
 import pytest
 from asgiref.sync import async_to_sync
+from django.contrib.sessions.models import Session
 from django.db import transaction
 from django.dispatch import Signal
 
@@ -84,3 +85,13 @@ def test_an_argument_that_the_signal_lacks_is_named_with_those_it_has():
 
     with pytest.raises(TypeError, match="takes page, but the arguments of approved are instance, sender"):
         approved.send(None, instance=1)
+
+
+@pytest.mark.parametrize("key", [None, "", "k" * 255], ids=["missing", "empty", "too long"])
+def test_an_instance_whose_key_cannot_be_a_subject_still_publishes(key):
+    signal = Signal()
+    publish_on_signal(signal)(lambda: ("seen", {}))
+
+    signal.send(Session, instance=Session(pk=key))
+
+    assert stored("name", "subject") == [("seen", None)]
