@@ -44,6 +44,7 @@ def test_sabotage_is_noticed(sabotage, broken):
         "postgresql",
         "--faults=0",
         "--deliveries=1000",
+        "--rate=10",
         "--no-celery",
         "--sabotage",
     ]
