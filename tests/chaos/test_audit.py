@@ -21,16 +21,17 @@ pytestmark = [pytest.mark.faults, pytest.mark.only_on("postgresql")]
             "transaction targets forget",
             [
                 *["phantom", "lost", "then events missing", "failure events missing", "steps missing"],
+                "backfill missed",
                 # No later step runs, so the run must say that it has not tried one.
                 "untried: steps without a lease",
             ],
         ),
         (
-            "limits tenants token groups failures steps late history ticks",
+            "limits tenants token groups failures steps history ticks",
             [
                 *["out of order", "started while paused", "in the wrong tenant"],
                 *["then events early", "then events doubled", "failure events doubled", "steps doubled"],
-                *["backfill missed", "backfill doubled", "backfill out of order"],
+                *["backfill doubled", "backfill out of order"],
                 *["backfill wrongly replayed or live", "ticks missing", "ticks doubled"],
             ],
         ),
