@@ -77,7 +77,9 @@ def add_deliveries(
     """Add a delivery to each of these locked events. A sequential one comes last in its event's sequence."""
     name = policy.subscriber.name
     siblings = db.deliveries.filter(event_id__in=[each.event_id for each in additions])
-    last_positions = dict(siblings.exclude(position=None).values_list("event_id").annotate(Max("position")))
+    # PostgreSQL may read the whole table for this, so only a subscriber that needs the positions asks.
+    in_sequence = siblings.exclude(position=None) if policy.subscriber.sequential else siblings.none()
+    last_positions = dict(in_sequence.values_list("event_id").annotate(Max("position")))
     rows = [
         (id, plan.plan_delivery(policy, routing, position=last_positions.get(id, -1) + 1, replayed=old), at)
         for id, routing, at, old in additions
