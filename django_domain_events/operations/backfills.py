@@ -12,6 +12,7 @@ from django_domain_events.backends.base import Backend
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.models.backfill import Backfill
 from django_domain_events.operations.selection import SubscriberOrName, subscriber_names
+from django_domain_events.queue.backfill.coverage import covered
 from django_domain_events.timezones import as_utc
 
 # A manager that follows a backfill says so about once a minute.
@@ -52,7 +53,8 @@ def forget_backfill(db: Backend, subscriber: SubscriberOrName, *, force: bool = 
 def forgettable(db: Backend, subscriber: SubscriberOrName, *, force: bool) -> QuerySet[Backfill]:
     names = subscriber_names(db, subscriber)
     rows = Backfill.objects.using(db.alias).filter(subscriber__in=names)
-    return rows if force else rows.exclude(pattern__in=_declared_patterns(names[0]))
+    followed = [] if force else covered(rows, _declared_patterns(names[0]))
+    return rows.exclude(id__in=[row.id for row in followed])
 
 
 def backfill_statuses(db: Backend, now: datetime, *, any_stored: bool) -> dict[str, BackfillStatus]:
@@ -66,8 +68,8 @@ def backfill_statuses(db: Backend, now: datetime, *, any_stored: bool) -> dict[s
 
 def _status(name: str, rows: Sequence[Backfill], now: datetime) -> BackfillStatus:
     patterns = _declared_patterns(name)
-    abandoned = tuple(sorted({row.pattern for row in rows} - patterns))
-    followed = [row for row in rows if row.pattern in patterns]
+    followed = covered(rows, patterns)
+    abandoned = tuple(sorted({row.pattern for row in rows if row not in followed}))
     if rows and not patterns:
         state = State.ABANDONED
     elif not rows or patterns - {row.pattern for row in rows}:

@@ -110,6 +110,21 @@ def test_a_type_that_is_added_later_has_a_start_and_a_history_of_its_own(code):
     assert sorted(code.seen) == [(1, False), (2, True), (3, False), (4, False)]
 
 
+@pytest.mark.parametrize(("before", "after"), [("order.paid", "order.*"), ("order.*", "order.paid")])
+def test_a_name_keeps_its_start_when_the_pattern_that_takes_it_changes(code, before, after):
+    code.with_it(before, backfill=0)
+    drain()
+    code.without_it()
+    job(1, "order.paid")
+    job("never taken by both", "order.sent")
+    days_pass(1)
+
+    code.with_it(after, backfill=0)
+    drain()
+
+    assert code.seen == [(1, False)]
+
+
 def test_a_class_gets_the_events_that_were_stored_under_its_former_name(code):
     job(1, "old.name")
 

@@ -12,6 +12,7 @@ from django_domain_events.declarations.names import compile_patterns
 from django_domain_events.declarations.subscribers.subscriber import Subscriber
 from django_domain_events.models.backfill import Backfill
 from django_domain_events.models.bookkeeping import SubscriberState
+from django_domain_events.queue.backfill.coverage import covered
 from django_domain_events.timezones import as_utc
 
 # An event's time is read before its id is drawn, so the two are out of order by up to an insert's time.
@@ -25,19 +26,17 @@ def stored_backfills(db: Backend, names: Sequence[str]) -> QuerySet[Backfill]:
 def start_backfills(db: Backend, subscriber: Subscriber) -> list[Backfill]:
     """The subscriber's rows for the names that this code gives it. Adds those that are missing."""
     patterns = subscriber.stored_patterns(get_registry().event_types)
-    rows = list(stored_backfills(db, subscriber.names))
-    missing = patterns - {row.pattern for row in rows}
-    longer = [row for row in rows if row.pattern in patterns and _reaches_further(subscriber, row)]
-    if missing:
-        _add(db, subscriber, sorted(missing), [row.pattern for row in rows])
-    if copies := _under_new_name(subscriber, [row for row in rows if row.pattern in patterns]):
+    stored = list(stored_backfills(db, subscriber.names))
+    rows = covered(stored, patterns)
+    if missing := patterns - {row.pattern for row in rows}:
+        _add(db, subscriber, sorted(missing), stored)
+    if copies := _under_new_name(subscriber, rows):
         _insert(db, subscriber, copies)
+    longer = [row for row in rows if _reaches_further(subscriber, row)]
     for row in longer:
         history = _history(db, history_since(subscriber, as_utc(row.started_at)))
         stored_backfills(db, subscriber.names).filter(id=row.id, since=row.since).update(**history)
-    if missing or copies or longer:
-        rows = list(stored_backfills(db, subscriber.names))
-    return [row for row in rows if row.pattern in patterns]
+    return covered(stored_backfills(db, subscriber.names), patterns) if missing or copies or longer else rows
 
 
 def history_since(subscriber: Subscriber, started_at: datetime) -> datetime | None:
@@ -58,22 +57,28 @@ def _reaches_further(subscriber: Subscriber, row: Backfill) -> bool:
     return row.since is not None and (since is None or since < as_utc(row.since))
 
 
-def _add(db: Backend, subscriber: Subscriber, patterns: list[str], earlier_patterns: list[str]) -> None:
+def _add(db: Backend, subscriber: Subscriber, patterns: list[str], earlier: Sequence[Backfill]) -> None:
     now = db.now()
-    started_at = min([now, *_first_deliveries(db, subscriber, earlier_patterns)])
-    history = _history(db, history_since(subscriber, started_at))
+    first = min([now, *_first_deliveries(db, subscriber, [row.pattern for row in earlier])])
+    starts = {pattern: min([first, *_starts_of_wider(earlier, pattern)]) for pattern in patterns}
+    histories = {start: _history(db, history_since(subscriber, start)) for start in set(starts.values())}
     rows = [
         Backfill(
             subscriber=subscriber.name,
             pattern=pattern,
             prefix=pattern.partition("*")[0] if "*" in pattern else None,
-            started_at=started_at,
+            started_at=start,
             followed_at=now,
-            **history,
+            **histories[start],
         )
-        for pattern in patterns
+        for pattern, start in starts.items()
     ]
     _insert(db, subscriber, rows)
+
+
+def _starts_of_wider(rows: Sequence[Backfill], pattern: str) -> list[datetime]:
+    """A subscriber that took "order.*" has had "order.paid" since then."""
+    return [as_utc(row.started_at) for row in rows if compile_patterns([row.pattern]).match(pattern)]
 
 
 def _under_new_name(subscriber: Subscriber, rows: Sequence[Backfill]) -> list[Backfill]:
