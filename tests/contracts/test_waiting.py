@@ -129,7 +129,8 @@ def test_it_reads_in_batches_writes_nothing_and_keeps_its_report_short(contracts
     assert not snapshot.exists()
     statements = [query["sql"].strip() for query in queries]
     assert all(sql.startswith("SELECT") and "FOR UPDATE" not in sql for sql in statements)
-    assert sum(f"LIMIT {waiting.BATCH_SIZE}" in sql for sql in statements) == 4
+    batches = [sql for sql in statements if f"LIMIT {waiting.BATCH_SIZE}" in sql]
+    assert sum(Delivery._meta.db_table in sql for sql in batches) == 4
 
 
 def test_secrets_and_control_codes_in_an_error_stay_out_of_the_report(check):
