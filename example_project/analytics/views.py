@@ -29,7 +29,7 @@ def back_office(request):
 @require_POST
 @transaction.atomic
 def request_export(request):
-    last_order_id = Order.objects.aggregate(last=Max("pk", default=0))["last"]
+    last_order_id = Order.objects.aggregate(last=Max("pk"))["last"] or 0
     publish(ExportRequested(export_id=Export.objects.create().pk, last_order_id=last_order_id))
     return redirect("back-office")
 
