@@ -46,7 +46,9 @@ def test_a_double_click_orders_once_and_a_phone_shows_each_status(browser, expec
 
         expect(page.get_by_role("heading", name="Order 1 is")).to_be_visible()
         wait_until(lambda: page.reload() and "Pay now" in page.content(), "the stock to be reserved")
-        page.get_by_role("button", name="Pay now").click()
+        # A reload would race with the form's own navigation.
+        with page.expect_navigation():
+            page.get_by_role("button", name="Pay now").click()
         wait_until(lambda: page.reload() and "We do not deliver" in page.content(), "the shipment to fail")
         card = page.locator(".card").last.bounding_box()
         for status in [page.locator("th", has_text="Status"), *page.locator(".status").all()]:
