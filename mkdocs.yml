@@ -20,7 +20,7 @@ validation:
 nav:
   - Home: index.md
   - Decide: [choosing.md, from-celery.md, compatibility.md, guarantees.md, performance.md, example.md, from-signals.md]
-  - Write events: [events.md, event-classes.md, designing-events.md, publishing.md, groups.md, sources.md, schedules.md, tenants.md]
+  - Write events: [events.md, event-classes.md, designing-events.md, publishing.md, groups.md, sources.md, schedules.md, stored-schedules.md, tenants.md]
   - Handle them: [subscribing.md, ordering.md, partitions.md, breakers.md, targets.md, steps.md, on-failure.md, sagas.md, history.md, read-models.md, context.md, tasks.md, testing.md]
   - Talk to other systems: [sending-webhooks.md, receiving-webhooks.md, webhook-urls.md, extending.md]
   - Change them: [contracts.md, rollouts.md]
