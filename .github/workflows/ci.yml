@@ -11,7 +11,7 @@ permissions:
 jobs:
   ci:
     runs-on: ubuntu-latest
-    timeout-minutes: 30
+    timeout-minutes: 45
     # Debian has both database servers, and the script installs them as root.
     container: python:3.11-bookworm
     steps:
