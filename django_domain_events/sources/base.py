@@ -10,13 +10,12 @@ from django.db import transaction
 from django.db.models import Model
 
 from django_domain_events.backends.base import Backend
-from django_domain_events.declarations.close_names import warn_once_if_misspelt
-from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.declarations.events.subjects import subject_text
 from django_domain_events.declarations.mentions import mentioned_events
-from django_domain_events.declarations.outgoing import OutgoingEvent, prepare_value
+from django_domain_events.declarations.outgoing import OutgoingEvent
 from django_domain_events.declarations.subscribers.handlers import is_async, label_of
 from django_domain_events.exceptions import InvalidEvent
+from django_domain_events.publishing.prepare import prepare_given
 from django_domain_events.publishing.publication import Publication
 from django_domain_events.tenancy import current_tenant
 
@@ -52,16 +51,11 @@ class Source(ABC):
 
     def prepare(self, returned: object) -> list[OutgoingEvent]:
         """Check what the function returned, before any of it is written. Raises InvalidEvent."""
-        registry = get_registry()
         values = _as_list(returned)
         try:
-            events = [prepare_value(registry, value) for value in values]
+            return [prepare_given(value) for value in values]
         except InvalidEvent as error:
             raise InvalidEvent(f"Source {self.label} returned an invalid event. {error}") from None
-        for event in events:
-            if event.event_type is None:
-                warn_once_if_misspelt(registry, event.name)
-        return events
 
 
 def publish_all(db: Backend, events: list[OutgoingEvent], instance: Model | None) -> None:
