@@ -48,7 +48,7 @@ def read_open_groups(db: Backend) -> OpenGroups:
     noted = db.deliveries.filter(id__in=[group.held_by for group in oldest if group.held_by])
     holders = {row[0]: Holder(*row) for row in noted.values_list("id", "subscriber", "status")}
     statuses = [_status(group, holders.get(group.held_by or 0)) for group in oldest]
-    return OpenGroups(Count(min(total, _MOST_COUNTED), total > _MOST_COUNTED), statuses)
+    return OpenGroups(Count.up_to(_MOST_COUNTED, total), statuses)
 
 
 def _status(group: OpenGroup, holder: Holder | None) -> GroupStatus:
