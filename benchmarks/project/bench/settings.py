@@ -1,3 +1,5 @@
+import logging
+
 import environ
 
 from bench.neighbours.incidents import INCIDENTS
@@ -35,6 +37,10 @@ if _spec.incident:
     _timeout = max(one.options.get("timeout", 0) for one in INCIDENTS[_spec.incident].subscribers)
     if _timeout > 60:
         DOMAIN_EVENTS = {"MAX_TIMEOUT": _timeout}
+
+if _spec.handler == "fail":
+    # What a logged traceback costs depends on the project's log handlers, and not on the queue.
+    logging.disable(logging.ERROR)
 
 if _spec.adapter == "webhooks":
     DOMAIN_EVENTS = {"WEBHOOKS": {"ALLOWED_NETWORKS": ["127.0.0.1"], "ALLOW_HTTP": True}}

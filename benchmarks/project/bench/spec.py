@@ -24,6 +24,8 @@ class Spec:
     subscribers: int = 1
     # How many subscribers get each event.
     fan_out: int = 1
+    # Whether a drain also counts its workers' statements, on PostgreSQL. That slows it a little.
+    counts_statements: bool = False
     # For the neighbours trial: a name in neighbours/incidents.py.
     incident: str | None = None
 
@@ -31,6 +33,8 @@ class Spec:
 
     options: dict = field(default_factory=dict)
     async_handler: bool = False
+    # How many values the payloads' `key` takes, in rotation.
+    keys: int = 1000
     # How many subscribers share the jobs. The others stay idle.
     busy: int = 1
     # Pending and succeeded deliveries that are in the database before the trial.

@@ -7,7 +7,6 @@ from bench.handler_starts import HandlerStarts
 from bench.models import Note
 from bench.spec import current
 
-KEYS = 1000
 TEXT = "Thank you for your order."
 #: The number in events whose calls are not measured, such as other tenants'.
 OTHERS = -1
@@ -19,7 +18,7 @@ _started, _runs = handler_starts.started, handler_starts.runs
 
 
 def payload(number):
-    return {"number": number, "key": number % KEYS, "text": TEXT}
+    return {"number": number, "key": number % spec.keys, "text": TEXT}
 
 
 def _empty(number):
@@ -30,6 +29,11 @@ def _empty(number):
 def _insert(number):
     _empty(number)
     Note.objects.create(number=number, text=TEXT)
+
+
+def _fail(number):
+    _empty(number)
+    raise ConnectionError("The partner is down.")
 
 
 def _beside_others(number):
@@ -46,5 +50,11 @@ def _call_partner(number):
     _empty(number)
 
 
-_HANDLERS = {"empty": _empty, "insert": _insert, "beside others": _beside_others, "partner": _call_partner}
+_HANDLERS = {
+    "empty": _empty,
+    "insert": _insert,
+    "fail": _fail,
+    "beside others": _beside_others,
+    "partner": _call_partner,
+}
 handle = _HANDLERS["beside others" if spec.others else spec.handler]

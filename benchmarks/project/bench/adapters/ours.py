@@ -1,11 +1,13 @@
 """This package, always at its defaults."""
 
 from django.db.models import Count, Max
+from django.utils import timezone
 
 import django_domain_events as events
 from bench.neighbours import handlers
 from bench.work import handle, payload, spec
 from django_domain_events.models import Delivery
+from django_domain_events.models.delivery import FailedAttempt
 
 _ON_CELERY = spec.options.get("runner") == "celery"
 if _ON_CELERY:
@@ -44,6 +46,9 @@ def _options():
     options = dict(spec.options)
     if spec.targets:
         options["targets"] = lambda event: range(spec.targets)
+    if spec.handler == "fail":
+        # So that no second attempt falls within the drain.
+        options["retry"] = events.RetryPolicy(initial_delay="1 hour")
     if spec.breaker is not None:
         options["breaker"] = events.CircuitBreaker(**spec.breaker)
     if spec.partition_breaker is not None:
@@ -134,6 +139,19 @@ def succeeded():
 
 def failed():
     return _own_deliveries().filter(status="failed").count()
+
+
+def failed_attempts():
+    """How many are on record, and a time by which they were. Their own times are from before the write."""
+    return FailedAttempt.objects.count(), timezone.now()
+
+
+def retrying_after_one_failure():
+    """How many deliveries wait for their second attempt, with the handler's error and traceback on record."""
+    first = FailedAttempt.objects.filter(number=1, error__contains="is down", traceback__contains="_fail")
+    return (
+        first.filter(delivery__status="retrying", delivery__attempts=1).values("delivery").distinct().count()
+    )
 
 
 def others_waiting():

@@ -9,7 +9,7 @@ def begin():
     """This holds for later sessions only, so the trial's own statements are not counted."""
     name = connection.ops.quote_name(connection.settings_dict["NAME"])
     with connection.cursor() as cursor:
-        cursor.execute("CREATE EXTENSION pg_stat_statements")
+        cursor.execute("CREATE EXTENSION IF NOT EXISTS pg_stat_statements")
         cursor.execute(f"ALTER DATABASE {name} SET pg_stat_statements.track = top")
 
 

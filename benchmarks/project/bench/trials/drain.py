@@ -6,9 +6,9 @@ from django.db import connection, connections, transaction
 from django.db.models import Count
 
 from bench.models import Note
-from bench.trials import expect
+from bench.trials import counting, expect
 from bench.trials.workers import Workers
-from bench.work import KEYS, handler_starts
+from bench.work import handler_starts
 
 _GROUP = 10_000
 
@@ -16,6 +16,10 @@ _GROUP = 10_000
 def run(spec, adapter):
     if not spec.backlog:
         _enqueue(adapter, spec.jobs)
+    if spec.counts_statements:
+        counting.begin()
+        counting.reset()
+    recorded = adapter.failed_attempts if spec.handler == "fail" else adapter.succeeded
     with _open_transaction() if spec.open_transaction else nullcontext(), Workers(adapter) as workers:
         workers.wait_for_starts(spec.jobs)
         mebibytes = workers.mebibytes(peak=True)
@@ -24,14 +28,18 @@ def run(spec, adapter):
             # Only the front of a backlog is drained, so that it stays as large as the row says.
             workers.stop()
             jobs = handler_starts.count()
-        workers.wait_for_acknowledgements(jobs)
+        workers.wait(lambda: recorded()[0], jobs, "recorded")
+        count, acknowledged = recorded()
+    expect("Jobs recorded", count, jobs)
     _check(spec, adapter, jobs)
     starts = [moment for moment in handler_starts.started if moment]
-    acknowledged = adapter.succeeded()[1]
     # If a contender does not record when it acknowledged, the drain ends at its last handler's start. That
     # leaves out the last handler's run, in the contender's favour.
     seconds = max(*starts, acknowledged.timestamp() if acknowledged else 0) - min(starts)
-    return {"rate": jobs / seconds, "mebibytes": mebibytes, "jobs": jobs, "seconds": seconds}
+    figures = {"rate": jobs / seconds, "mebibytes": mebibytes, "jobs": jobs, "seconds": seconds}
+    if spec.counts_statements:
+        figures["statements_each"] = counting.statements() / jobs
+    return figures
 
 
 def _enqueue(adapter, jobs):
@@ -52,9 +60,11 @@ def _check(spec, adapter, jobs):
     if spec.handler == "insert":
         notes = Note.objects.aggregate(all=Count("*"), distinct=Count("number", distinct=True))
         expect("Rows inserted", notes, {"all": jobs, "distinct": jobs})
+    if spec.handler == "fail":
+        expect("Deliveries that wait for a retry", adapter.retrying_after_one_failure(), jobs)
     if "ordered_by" in spec.options:
-        started = handler_starts.started
-        expect("Starts out of order", sum(started[n - KEYS] > started[n] for n in range(KEYS, jobs)), 0)
+        started, keys = handler_starts.started, spec.keys
+        expect("Starts out of order", sum(started[n - keys] > started[n] for n in range(keys, jobs)), 0)
 
 
 @contextmanager
