@@ -142,10 +142,10 @@ def _still_allowed(db: Backend, policy: DeliveryPolicy, ids: list[int], now: dat
 def _claim_longest_due(
     db: Backend, policy: DeliveryPolicy, request: ClaimRequest, size: int, clock: Clock
 ) -> Claim:
-    """With no lock and no gate. It leaves the deliveries that have a partition."""
+    """Shows the rows to no gate. It leaves the deliveries that have a partition."""
     found = transitions.start_due(db, request, request.calls * size)
     if found.expired:
-        transitions.rescue_expired(db, found.expired, found.now)
+        transitions.rescue_expired(db, found.expired, found.now, remote=policy.remote)
     calls = into_calls(found.deliveries, size)
     if request.concurrent and len(calls) > request.calls:
         # Batches that were split make more calls than the runner has slots for.
@@ -178,6 +178,12 @@ def _claim_through_gates(
         return Claim(db, policy, lease, tx.now, [], clock, wait)
     tx.is_probe = capacity.is_probe
 
+    if policy.only_counts and not (request.partitions or request.isolated or tx.is_probe):
+        claim = _claim_longest_due(db, policy, replace(request, calls=allowed), size, clock)
+        if claim.calls or not claim.has_partitions:
+            _count(tx, [[row.id for row in call] for call in claim.calls])
+            return _hand_over(tx, claim)
+
     admitted, set_aside, preparation, has_read_all = admit_due(tx, allowed, size)
     batches = into_calls(admitted, size)
     for gate in tx.gates:
@@ -188,13 +194,12 @@ def _claim_through_gates(
     gates_have_more = sum(gate.finish(tx) for gate in tx.gates) > 0
 
     claim = Claim(db, policy, lease, tx.now, started, clock, preparation=preparation)
-    claim.has_partitions, claim.counts_starts = tx.has_partitions, tx.counts_starts
-    claim.open_seconds = seconds_open(db, policy.breakers, started, tx.now)
+    claim.has_partitions = tx.has_partitions
     if not preparation:
         has_more = gates_have_more or fitting != calls or (set_aside > 0 and not has_read_all)
         claim.was_cut_short = has_more and len(started) < request.calls
         claim.try_again_in = 0 if set_aside or (gates_have_more and not started) else None
-    return claim
+    return _hand_over(tx, claim)
 
 
 def _overdue_messages(tx: ClaimTransaction, policy: DeliveryPolicy) -> list[TaskMessage]:
@@ -210,17 +215,29 @@ def _within_bytes(db: Backend, calls: list[list[int]], max_bytes: int) -> list[l
 
 
 def _start(tx: ClaimTransaction, calls: list[list[int]]) -> list[list[ClaimedDelivery]]:
+    _count(tx, calls)
+    ids = [id for call in calls for id in call]
+    # A remote worker counts the start itself, when the message arrives.
+    count_start = tx.request.isolated and not tx.remote
+    started = iter(transitions.start(tx.db, ids, tx.request.lease, tx.now, count_start=count_start))
+    return [[next(started) for _ in call] for call in calls]
+
+
+def _count(tx: ClaimTransaction, calls: list[list[int]]) -> None:
+    """Count these calls towards the gates' limits."""
     if not calls:
-        return []
+        return
     for gate in tx.gates:
         gate.claimed(tx, calls)
         if not tx.remote:
             gate.started(tx.lock, len(calls))
     tx.lock.save_usage()
-    ids = [id for call in calls for id in call]
-    # A remote worker counts the start itself, when the message arrives.
-    count_start = tx.request.isolated and not tx.remote
-    started = iter(transitions.start(tx.db, ids, tx.request.lease, tx.now, count_start=count_start))
-    if tx.remote:
-        transitions.enqueue(tx.db, ids)
-    return [[next(started) for _ in call] for call in calls]
+
+
+def _hand_over(tx: ClaimTransaction, claim: Claim) -> Claim:
+    """Add what the runner needs, once the calls are leased and counted."""
+    if tx.remote and claim.calls:
+        transitions.enqueue(tx.db, [row.id for call in claim.calls for row in call])
+    claim.counts_starts = tx.counts_starts
+    claim.open_seconds = seconds_open(tx.db, claim.policy.breakers, claim.calls, tx.now)
+    return claim

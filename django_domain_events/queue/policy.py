@@ -61,6 +61,8 @@ class DeliveryPolicy:
     batch_size: int
     #: Its claims take the subscriber's lock and ask the gates.
     needs_lock: bool
+    #: Such a claim may take any due rows, once the gates have said how many.
+    only_counts: bool
     #: The deliveries of one key run one after another.
     keeps_order: bool
     #: The end of one delivery may let another start.
@@ -131,6 +133,8 @@ def _compile(subscriber: Subscriber, remote: bool) -> DeliveryPolicy:
         delays_targets=bool(subscriber.targets and subscriber.dedupe_by),
         batch_size=subscriber.group_size if subscriber.batch else 1,
         needs_lock=any(gate.needs_lock for gate in gates),
+        # How many calls some rows make is not known until they are cut into batches.
+        only_counts=not subscriber.batch and all(gate.only_counts for gate in gates if gate.needs_lock),
         keeps_order=subscriber.ordered_by is not None,
         completion_unblocks=any(gate.opens_on_completion for gate in gates),
         # Async calls end one by one, and each has a slot or a key of its own to give back.

@@ -83,6 +83,9 @@ class Gate:
 
     #: A subscriber none of whose gates needs its lock is claimed in one statement, without asking them.
     needs_lock = True
+    #: It says how many calls may start, and does not care which. If all gates that need the lock are like
+    #: that, a claim takes the longest-due rows in one step, and skips `supply` to `followers`, and `finish`.
+    only_counts = False
     #: The end of one delivery may let another through, so the worker should poll again soon.
     opens_on_completion = False
     #: Set this along with overriding `started`. Claims are then kept short, so that the count stays true, and

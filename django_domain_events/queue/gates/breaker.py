@@ -18,6 +18,9 @@ class BreakerGate(Gate):
     It only enforces the state. The results of calls change that, in `queue/breakers/counting.py`.
     """
 
+    # Except in the claim of a probe.
+    only_counts = True
+
     def capacity(self, scope: LimitScope) -> Capacity:
         if scope.state.breaker_open_until is None:
             return Capacity()

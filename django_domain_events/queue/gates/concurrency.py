@@ -7,7 +7,7 @@ from django_domain_events.queue.gates.base import Capacity, Gate, LimitScope
 class ConcurrencyGate(Gate):
     """Keeps the calls that are under way, on all managers together, within a limit."""
 
-    opens_on_completion = True
+    only_counts = opens_on_completion = True
 
     def __init__(self, limit: int) -> None:
         self._limit = limit

@@ -9,6 +9,8 @@ _RETRY_SECONDS = 0.25
 class HistoryGate(Gate):
     """Starts nothing until the backfill has added the history, since any key may have earlier events."""
 
+    only_counts = True
+
     def __init__(self, subscriber: Subscriber) -> None:
         self._subscriber = subscriber
 

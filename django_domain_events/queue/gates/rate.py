@@ -15,7 +15,7 @@ class RateGate(Gate):
     The state lists them as [epoch seconds, count].
     """
 
-    counts_starts = True
+    only_counts = counts_starts = True
 
     def __init__(self, rate: Rate) -> None:
         self._count, self._seconds = rate.count, rate.seconds

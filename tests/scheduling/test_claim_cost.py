@@ -1,0 +1,33 @@
+"""What one claim through gates costs, in statements."""
+
+import pytest
+from django.db import connection
+from django.test.utils import CaptureQueriesContext
+
+from django_domain_events import CircuitBreaker, publish_group
+from django_domain_events.backends import database
+from django_domain_events.backends.rows import DELIVERIES, ClaimRequest
+from django_domain_events.declarations.discovery import get_registry
+from django_domain_events.queue.claims import claim_due
+from django_domain_events.queue.leases import LeaseIssuer
+from django_domain_events.queue.policy import policy_for
+
+
+def statements_of_a_claim(name, table):
+    """Claims two calls, and returns the statements that named the table."""
+    [subscriber] = [each for each in get_registry().subscribers if each.name == name]
+    request = ClaimRequest(name, LeaseIssuer().issue(), calls=2)
+    with CaptureQueriesContext(connection) as queries:
+        assert len(claim_due(database(), policy_for(subscriber), request).calls) == 2
+    return [query["sql"] for query in queries if table in query["sql"]]
+
+
+@pytest.mark.only_on("postgresql")
+@pytest.mark.parametrize(
+    "options", [{"rate": "100/second"}, {"concurrency": 2}, {"breaker": CircuitBreaker()}], ids=",".join
+)
+def test_a_limit_that_only_counts_calls_takes_its_rows_in_one_statement(subscriber, options):
+    subscriber("mail", **options)
+    publish_group("mail", [{}] * 3, pace=False)
+
+    assert len(statements_of_a_claim("mail", DELIVERIES)) == 1
