@@ -84,6 +84,8 @@ class Backend(ABC):
     has_lateral_joins = False
     #: SQL for the server's time, and for a moment of the same type. Empty where Python's clock serves.
     now_sql = moment_sql = ""
+    #: SQL for the server's time in epoch seconds, where a statement can cheaply tell it.
+    epoch_sql = "NULL"
     #: A table with one row, `value`, for each item of a JSON array. None where a subquery could not use it.
     json_items: str | None = None
 

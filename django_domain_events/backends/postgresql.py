@@ -55,6 +55,7 @@ class PostgreSQLBackend(Backend):
     has_lateral_joins = True
     json_items = "json_array_elements_text(%s::json)"
     now_sql, moment_sql = NOW, "'{}'::timestamptz"
+    epoch_sql = f"date_part('epoch', {NOW})"
     _quiet_until = 0.0
 
     def __init__(self, alias: str) -> None:
@@ -82,7 +83,7 @@ class PostgreSQLBackend(Backend):
             return super().execute(sql, parameters)
 
     def now(self) -> datetime:
-        return datetime.fromtimestamp(self._value(f"SELECT date_part('epoch', {NOW})"), UTC)
+        return datetime.fromtimestamp(self._value(f"SELECT {self.epoch_sql}"), UTC)
 
     def insert(self, events: Sequence[NewEvent], *, first_format: bool = False) -> list[Inserted]:
         if first_format:

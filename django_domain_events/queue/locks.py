@@ -6,12 +6,12 @@ Take it before any delivery's lock. Publishers never take it.
 import time
 from collections.abc import Sequence
 from datetime import datetime
-from functools import cached_property
 
 from django.db.models import QuerySet
 
 from django_domain_events import clocks
 from django_domain_events.backends.base import Backend
+from django_domain_events.backends.states import try_lock_states, update_states
 from django_domain_events.models.bookkeeping import SubscriberState
 from django_domain_events.queue.usage import Usage, latest_state
 
@@ -26,19 +26,21 @@ class SubscriberLock(Usage):
     this code.
     """
 
-    def __init__(self, db: Backend, rows: Sequence[SubscriberState]) -> None:
+    def __init__(self, db: Backend, rows: Sequence[SubscriberState], now: datetime | None = None) -> None:
         super().__init__(latest_state(rows))
         self.db = db
         self.names = [row.name for row in rows]
+        self._ids, self._now = [row.id for row in rows], now
 
-    @cached_property
+    @property
     def now(self) -> datetime:
-        return self.db.now()
+        self._now = self._now or self.db.now()
+        return self._now
 
     def save_usage(self) -> None:
         if self.has_changed:
             usage = {name: getattr(self.state, name) for name in _USAGE_FIELDS}
-            _states(self.db, self.names).update(**usage, revision=self.state.revision + 1)
+            update_states(self.db, self._ids, {**usage, "revision": self.state.revision + 1})
 
 
 def lock_subscriber(db: Backend, names: Sequence[str]) -> SubscriberLock:
@@ -53,15 +55,16 @@ def lock_subscriber(db: Backend, names: Sequence[str]) -> SubscriberLock:
 
 def try_lock_subscriber(db: Backend, names: Sequence[str], seconds: float) -> SubscriberLock | None:
     """Gives up after `seconds`. The holder may be frozen, and this thread has other subscribers to serve."""
-    states = _states(db, names)
     deadline = clocks.monotonic() + seconds
-    while len(rows := list(states.select_for_update(skip_locked=True))) < len(names):
-        if states.count() < len(names):
+    while True:
+        rows, now = try_lock_states(db, names)
+        if len(rows) >= len(names):
+            return SubscriberLock(db, rows, now)
+        if _states(db, names).count() < len(names):
             return lock_subscriber(db, names)
         if clocks.monotonic() >= deadline:
             return None
         time.sleep(0.002)
-    return SubscriberLock(db, rows)
 
 
 def read_states(db: Backend, names: Sequence[str]) -> list[SubscriberState]:

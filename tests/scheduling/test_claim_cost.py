@@ -13,7 +13,7 @@ from django_domain_events.queue.leases import LeaseIssuer
 from django_domain_events.queue.policy import policy_for
 
 
-def statements_of_a_claim(name, table):
+def statements_of_a_claim(name, table=""):
     """Claims two calls, and returns the statements that named the table."""
     [subscriber] = [each for each in get_registry().subscribers if each.name == name]
     request = ClaimRequest(name, LeaseIssuer().issue(), calls=2)
@@ -31,3 +31,12 @@ def test_a_limit_that_only_counts_calls_takes_its_rows_in_one_statement(subscrib
     publish_group("mail", [{}] * 3, pace=False)
 
     assert len(statements_of_a_claim("mail", DELIVERIES)) == 1
+
+
+@pytest.mark.only_on("postgresql")
+def test_a_rate_adds_only_its_lock_and_its_count_to_a_claim(subscriber):
+    subscriber("mail", rate="100/second")
+    publish_group("mail", [{}] * 4, pace=False)
+    statements_of_a_claim("mail")
+
+    assert len(statements_of_a_claim("mail")) == 3
