@@ -57,13 +57,15 @@ class Claim:
     call_times: CallTimes | None = None
     #: By delivery: for how much of its age a breaker was open. `max_age` leaves that out.
     open_seconds: dict[int, float] = field(default_factory=dict)
+    #: How many of its calls may run at once. A dispatcher lowers this to the slots that the claim gets.
+    slots: int = field(init=False)
     #: `claimed_at`, by `clock`.
     started: float = field(init=False)
     #: The bytes of its events' data and metadata, and of its checkpoints.
     size: int = field(init=False)
 
     def __post_init__(self) -> None:
-        self.started = self.clock()
+        self.slots, self.started = len(self.calls), self.clock()
         self.size = sum(
             [
                 len(row.data) + len(row.metadata) + len(row.checkpoint or "")

@@ -30,7 +30,7 @@ OnSlotFreed: TypeAlias = Callable[[FreedSlot], None]
 
 
 class Runner(ABC):
-    #: A claim's calls run at the same time, each in a slot. Otherwise they share one slot, and run in turn.
+    #: A claim's calls run at the same time, in several slots. Otherwise they share one, and run in turn.
     concurrent = False
     #: Its handlers run in another process, which completes them.
     remote = False

@@ -26,13 +26,16 @@ from django_domain_events.handling.completer import Completer
 from django_domain_events.handling.starting_state import starting_context
 from django_domain_events.queue.claims import Claim
 from django_domain_events.queue.leases import LeaseIssuer
-from django_domain_events.runners.base import FreedSlot, OnSlotFreed, Runner, add_results
+from django_domain_events.runners.base import OnSlotFreed, Runner
 from django_domain_events.runners.page_writers import PageWriters
+from django_domain_events.runners.slots import Job, Slot
 from django_domain_events.runners.timeouts import TICK_SECONDS, TimedWatch, Watchdog
 
 logger = logging.getLogger("django_domain_events")
 
 _BLOCKED_SECONDS = 0.15
+# Calls that have not started this long after their claim are released, so that other slots can run them.
+_RELEASE_AFTER_SECONDS = 0.25
 _MOST_THREADS_PER_CALL = 32
 _current_watch: ContextVar["_TaskWatch | None"] = ContextVar("domain_events_watch", default=None)
 
@@ -137,8 +140,12 @@ class EventLoopRunner(Runner):
         self.page_writers = PageWriters()
         self._watchdog = watchdog
         self._thread: threading.Thread | None = None
+        # Those that may have unstarted calls. `submit` adds a job, and the loop's thread removes it.
+        self._jobs: set[Job] = set()
+        # For the runner's own callbacks.
+        self._context = Context()
         # These belong to the loop's thread. Other threads only read them.
-        self._tasks: set[asyncio.Task[None]] = set()
+        self._slots: dict[asyncio.Task[None], Slot] = {}
         self._owners: WeakKeyDictionary[asyncio.Task[Any], _TaskWatch | None] = WeakKeyDictionary()
         self._heartbeat_at: float | None = None
         self._broken = False
@@ -174,7 +181,12 @@ class EventLoopRunner(Runner):
             thread = threading.Thread(target=self._run_loop, name="event-loop", daemon=True)
             thread.start()
             self._thread = thread
-        self._loop.call_soon_threadsafe(self._start, claim, completer, on_slot_freed, context=Context())
+        self._jobs.add(job := Job(claim, completer, on_slot_freed, release_after=_RELEASE_AFTER_SECONDS))
+        self._loop.call_soon_threadsafe(self._start, job, context=self._context)
+
+    def tick(self) -> None:
+        for job in list(self._jobs):
+            job.release_if_late()
 
     def _run_loop(self) -> None:
         self._loop_thread = threads.current()
@@ -191,40 +203,47 @@ class EventLoopRunner(Runner):
         self._owners[task] = _current_watch.get()
         return task
 
-    def _start(self, claim: Claim, completer: Completer, on_slot_freed: OnSlotFreed) -> None:
-        for call in claim.calls:
-            running = self._run(claim, call, completer, on_slot_freed)
-            task = self._loop.create_task(running, context=starting_context())
-            self._tasks.add(task)
-            task.add_done_callback(self._ended)
+    def _start(self, job: Job) -> None:
+        for _ in range(job.claim.slots):
+            self._continue(Slot(job))
         if self._heartbeat_at is None:
             self._heartbeat()
 
+    def _continue(self, slot: Slot) -> None:
+        """Start the slot's next call, or free the slot.
+
+        Each call is a task of its own. So it has its own context and cancellation, and the loop runs between
+        calls that never await.
+        """
+        if call := slot.take():
+            task = asyncio.Task(self._run(slot, call), loop=self._loop, context=starting_context())
+            self._slots[task] = slot
+            task.add_done_callback(self._ended, context=self._context)
+        else:
+            slot.job.release_unstarted()
+            self._jobs.discard(slot.job)
+            slot.free()
+
     def _ended(self, task: asyncio.Task[None]) -> None:
-        self._tasks.discard(task)
+        slot = self._slots.pop(task)
         if task.cancelled() or task.exception():
             self._broken = True
             logger.error("A delivery's task broke.", exc_info=None if task.cancelled() else task.exception())
+        else:
+            self._continue(slot)
 
     def _heartbeat(self) -> None:
-        self._heartbeat_at = time.monotonic() if self._tasks else None
-        if self._tasks:
+        self._heartbeat_at = time.monotonic() if self._slots else None
+        if self._slots:
             self._loop.call_later(TICK_SECONDS, self._heartbeat)
 
-    async def _run(
-        self, claim: Claim, call: list[ClaimedDelivery], completer: Completer, on_slot_freed: OnSlotFreed
-    ) -> None:
-        if completer.release_if_stopped(claim, call):
-            if claim.call_times:
-                claim.call_times.drop(call)
-            on_slot_freed(FreedSlot(claim, 0, 0))
+    async def _run(self, slot: Slot, call: list[ClaimedDelivery]) -> None:
+        if (attempt := slot.start(call)) is None:
             return
-        started = claim.clock()
         watch = _TaskWatch(self._watchdog, self)
         _current_watch.set(watch)
         self._owners[watch.task] = watch
         self._watchdog.watches.add(watch)
-        attempt = Attempt(claim, call)
         # This context gives the handler's ORM calls a thread, and so a connection, of their own.
         async with ThreadSensitiveContext():
             results = await execution.run_async(attempt, watch)
@@ -236,7 +255,4 @@ class EventLoopRunner(Runner):
         watch.clear()
         self._watchdog.watches.discard(watch)
         self._owners.pop(watch.task)
-        if claim.call_times:
-            claim.call_times.end(call, succeeded=results[-1].error is None)
-        add_results(completer, claim, results)
-        on_slot_freed(FreedSlot(claim, 1, claim.clock() - started))
+        slot.end(call, results)

@@ -5,9 +5,7 @@ Nothing can reset a thread's locals, so a thread serves one subscriber for all i
 
 import threading
 import time
-from collections import deque
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from contextvars import Context
 from itertools import count
 from queue import Empty, SimpleQueue
@@ -20,43 +18,20 @@ from django_domain_events.exceptions import HandlerTimeout
 from django_domain_events.handling import execution
 from django_domain_events.handling.attempt import Attempt
 from django_domain_events.handling.completer import Completer
-from django_domain_events.handling.outcomes import Outcome, Result
 from django_domain_events.handling.starting_state import cache_clients, starting_context
 from django_domain_events.queue.claims import Claim
 from django_domain_events.queue.leases import LeaseIssuer
-from django_domain_events.runners.base import FreedSlot, OnSlotFreed, Runner, add_results
+from django_domain_events.runners.base import FreedSlot, OnSlotFreed, Runner
 from django_domain_events.runners.connections.idle_sessions import IdleSessions
+from django_domain_events.runners.slots import Job, Slot
 from django_domain_events.runners.timeouts import TimedWatch, Watchdog
 
-#: Calls that have not started this long after their claim are released, so that other threads can help.
-RELEASE_AFTER_SECONDS = 0.5
-# The same where a gate counts starts. It counts them at the claim, so they must follow closely.
-_COUNTED_RELEASE_AFTER_SECONDS = 0.1
+# Calls that have not started this long after their claim are released, so that other threads can help.
+_RELEASE_AFTER_SECONDS = 0.5
 # An idle thread ends, with its connections, after this long, or when this many others have become idle since.
 _IDLE_SECONDS, _MOST_IDLE_THREADS = 30, 128
 # How many idle connections are worth keeping, for subscribers that take turns.
 _MOST_SPARE_SESSIONS = 4
-
-
-class _Job:
-    """A claim, with the calls that its thread has yet to start."""
-
-    def __init__(self, claim: Claim, completer: Completer, on_slot_freed: OnSlotFreed) -> None:
-        self.claim, self.completer, self.on_slot_freed = claim, completer, on_slot_freed
-        # Its thread pops from the left and `release_unstarted` from the right, so each call has one taker.
-        self.unstarted = deque(claim.calls)
-        self.release_at = claim.clock() + (
-            _COUNTED_RELEASE_AFTER_SECONDS if claim.counts_starts else RELEASE_AFTER_SECONDS
-        )
-        self.calls_run = self.calls_raised = 0
-
-    def release_unstarted(self) -> None:
-        released: list[Result] = []
-        with suppress(IndexError):
-            while True:
-                released += [Result(row, Outcome.RELEASED, False) for row in self.unstarted.pop()]
-        if released:
-            self.completer.add(self.claim, released)
 
 
 class _ThreadWatch(TimedWatch):
@@ -103,38 +78,16 @@ class _HandlerThread:
         self.must_end = False
         watchdog.watches.add(self._watch)
 
-    def run(self, job: _Job) -> float:
-        """Returns the seconds that its calls took."""
-        claim, clock, watch = job.claim, job.claim.clock, self._watch
+    def run(self, slot: Slot) -> None:
+        watch = self._watch
         watch.connections.before_claim()
-        started = clock()
-        # A process that was frozen since the claim may have lost its lease, and must then start nothing.
-        latest_start = claim.started + claim.lease.seconds / 2
-        while clock() < latest_start and not self.must_end:
-            try:
-                call = job.unstarted.popleft()
-            except IndexError:
-                break
-            if job.completer.release_if_stopped(claim, call):
-                if claim.call_times:
-                    claim.call_times.drop(call)
-                continue
-            job.calls_run += 1
-            attempt = Attempt(claim, call)
-            if claim.call_times:
-                claim.call_times.start(call)
-            results = self._context.copy().run(execution.run, attempt, watch)
-            if claim.call_times:
-                claim.call_times.end(call, succeeded=results[-1].error is None)
-            self.must_end = attempt.was_cut_short
-            job.calls_raised += results[-1].error is not None
-            add_results(job.completer, claim, results)
-            watch.clear()
-            latest_start = job.release_at
-        seconds = clock() - started
-        job.release_unstarted()
+        while not self.must_end and (call := slot.take()):
+            if attempt := slot.start(call):
+                slot.end(call, self._context.copy().run(execution.run, attempt, watch))
+                self.must_end = attempt.was_cut_short
+                watch.clear()
+        slot.job.release_unstarted()
         watch.connections.after_claim()
-        return seconds
 
     def close(self) -> None:
         self._watch.connections.close_all()
@@ -143,7 +96,7 @@ class _HandlerThread:
 
 
 #: How an idle thread gets its next job, or None to end it.
-_Inbox: TypeAlias = SimpleQueue[_Job | None]
+_Inbox: TypeAlias = SimpleQueue[Job | None]
 
 
 class ThreadRunner(Runner):
@@ -151,7 +104,7 @@ class ThreadRunner(Runner):
         super().__init__(capacity, leases)
         self._watchdog = watchdog
         # `submit` adds a job, and the thread that ran it removes it.
-        self._jobs: set[_Job] = set()
+        self._jobs: set[Job] = set()
         # The idle threads, the longest idle first. Whoever pops one decides what it does next.
         self._idle: dict[_Inbox, Subscriber] = {}
         self._idle_sessions = IdleSessions(min(capacity + 1, _MOST_SPARE_SESSIONS))
@@ -159,7 +112,7 @@ class ThreadRunner(Runner):
 
     def submit(self, claim: Claim, completer: Completer, on_slot_freed: OnSlotFreed) -> None:
         completer.hold(claim)
-        self._jobs.add(job := _Job(claim, completer, on_slot_freed))
+        self._jobs.add(job := Job(claim, completer, on_slot_freed, release_after=_RELEASE_AFTER_SECONDS))
         wanted = claim.subscriber
         for inbox, subscriber in reversed(self._idle.copy().items()):
             if subscriber is wanted and self._take(inbox):
@@ -179,10 +132,8 @@ class ThreadRunner(Runner):
             raise
 
     def tick(self) -> None:
-        """Release the calls that wait behind one that has turned slow."""
         for job in list(self._jobs):
-            if job.calls_run and job.claim.clock() > job.release_at:
-                job.release_unstarted()
+            job.release_if_late()
 
     def has_died(self) -> bool:
         return self._has_died
@@ -191,13 +142,13 @@ class ThreadRunner(Runner):
         try:
             thread = _HandlerThread(self._watchdog, self._idle_sessions)
             while not thread.must_end and (job := self._next_job(inbox)):
-                seconds = thread.run(job)
+                thread.run(slot := Slot(job))
                 self._jobs.discard(job)
                 if not thread.must_end:
                     # Before the slot is free, or the subscriber's next claim would start another thread.
                     self._become_idle(subscriber, inbox)
-                job.on_slot_freed(FreedSlot(job.claim, job.calls_run, seconds, job.calls_raised))
-                del job
+                slot.free()
+                del job, slot
             thread.close()
         except BaseException:
             self._has_died = True
@@ -210,7 +161,7 @@ class ThreadRunner(Runner):
                 if self._take(oldest):
                     oldest.put(None)
 
-    def _next_job(self, inbox: _Inbox) -> _Job | None:
+    def _next_job(self, inbox: _Inbox) -> Job | None:
         try:
             return inbox.get(timeout=_IDLE_SECONDS)
         except Empty:

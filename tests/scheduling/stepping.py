@@ -37,7 +37,7 @@ class HoldingRunner(Runner):
     def submit(self, claim, completer, on_slot_freed):
         completer.hold(claim)
         self.claims.append(claim)
-        for calls in [[call] for call in claim.calls] if self.concurrent else [claim.calls]:
+        for calls in [claim.calls[first :: claim.slots] for first in range(claim.slots)]:
             self.slots.append(
                 SimpleNamespace(claim=claim, calls=calls, completer=completer, free=on_slot_freed)
             )

@@ -53,6 +53,10 @@ class LocalWorker:
     def wait_until(self, condition, what):
         wait_until(lambda: self._tick() or condition(), what)
 
+    def tick_runners(self):
+        self._threads.tick()
+        self._loop.tick()
+
     def close(self):
         self.wait_until(lambda: self._end_idle_threads() or not self.watchdog.watches, "the threads to end")
         assert not self._threads.has_died()

@@ -254,7 +254,7 @@ class Dispatcher:
         return self._isolated or (subscriber.name in self.quarantined) == (self._role is Role.QUARANTINE)
 
     def _claim(self, runner: Runner, turn: Turn) -> None:
-        load, calls, is_spare, further_calls = turn
+        load, slots, calls, is_spare, further_calls = turn
         self._show_busy()
         started = self._clock()
         name = load.choose_name(started)
@@ -277,6 +277,7 @@ class Dispatcher:
             raise
         finally:
             load.charge(self._clock() - started)
+        claim.slots = min(slots, len(claim.calls))
         load.partitions.claimed(claim, self._clock(), concurrent=runner.concurrent)
         has_more = len(claim.calls) >= request.calls or claim.was_cut_short
         load.claim_errors, load.had_caught_up = 0, not has_more and claim.try_again_in != 0
@@ -291,7 +292,7 @@ class Dispatcher:
                 self._db, claim.subscriber, claim.preparation, partial(self._on_prepared, load)
             )
         elif claim.calls:
-            load.start(claim, self._clock(), concurrent=runner.concurrent)
+            load.start(claim, self._clock())
         else:
             load.found_nothing(claim, self._clock())
         if claim.was_cut_short and claim.try_again_in == 0 and self._is_another_active(load):

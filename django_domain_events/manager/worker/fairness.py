@@ -20,6 +20,7 @@ _MOST_RESERVED = 16
 
 class Turn(NamedTuple):
     load: SubscriberLoad
+    slots: int
     calls: int
     #: The slots may be beyond the runner's capacity.
     is_spare: bool = False
@@ -78,10 +79,10 @@ class FairScheduler:
         if not (self.runner.is_event_loop and all(load.slots for load in entitled)):
             return Turn(*self._share(entitled, 1, now), is_spare=True)
         # With a claim for each, the last of hundreds of idle partitions would wait for seconds.
-        chosen, calls = self._share(entitled, max(1, min(room, for_partitions)), now)
+        chosen, slots, calls = self._share(entitled, max(1, min(room, for_partitions)), now)
         # No more than one partition could have alone. Should they all hang, first calls still find room.
         further_calls = self.runner.capacity - 1 - sum(load.further_calls() for load in busy)
-        return Turn(chosen, calls, is_spare=True, further_calls=max(0, further_calls))
+        return Turn(chosen, slots, calls, is_spare=True, further_calls=max(0, further_calls))
 
     def _spares_for_partitions(self, busy: list[SubscriberLoad]) -> int:
         """One subscriber's partitions must not take the spare slots that other subscribers may need."""
@@ -89,12 +90,15 @@ class FairScheduler:
         reserved = min(len(self.loads) - len(busy), spare // 2, _MOST_RESERVED)
         return self._most_slots - reserved - sum(load.slots for load in busy)
 
-    def _share(self, ready: list[SubscriberLoad], free: int, now: float) -> tuple[SubscriberLoad, int]:
-        """Who is next, and how many calls it may claim for the `free` slots."""
+    def _share(self, ready: list[SubscriberLoad], free: int, now: float) -> tuple[SubscriberLoad, int, int]:
+        """Who is next, how many of the `free` slots it gets, and how many calls it may claim for them."""
         chosen = self._choose(ready, now)
         if not self.runner.concurrent:
-            return chosen, chosen.prefetch.calls_per_claim
-        return chosen, math.ceil(free * chosen.weight / sum(load.weight for load in ready))
+            return chosen, 1, chosen.prefetch.calls_per_claim
+        slots = math.ceil(free * chosen.weight / sum(load.weight for load in ready))
+        if self.runner.is_event_loop and chosen.may_prefetch_on_loop(now):
+            return chosen, *chosen.prefetch.for_event_loop(slots)
+        return chosen, slots, slots
 
     def _choose(self, ready: list[SubscriberLoad], now: float) -> SubscriberLoad:
         for load in ready:

@@ -135,6 +135,10 @@ class SubscriberLoad:
             if running.expected_seconds <= _SLOW_SECONDS and running.overrun(now) < _LATE_SECONDS
         )
 
+    def may_prefetch_on_loop(self, now: float) -> bool:
+        """Not while some of its calls are slow, nor for partitions, whose turns are counted in slots."""
+        return not self.partitions.is_in_use(now) and self.quick_slots(now) == self.slots
+
     def is_held_up(self, now: float) -> bool:
         """Whether it has slow calls in partitions, and its last claim left work behind."""
         return (
@@ -176,9 +180,9 @@ class SubscriberLoad:
     def end_back_off(self) -> None:
         self._back_off = self._backing_off_until = 0
 
-    def start(self, claim: Claim, now: float, *, concurrent: bool) -> None:
+    def start(self, claim: Claim, now: float) -> None:
         self.end_back_off()
-        slots = len(claim.calls) if concurrent else 1
+        slots = claim.slots
         expected = len(claim.calls) / slots * self.prefetch.seconds_per_call
         self._running[claim] = _RunningClaim(slots, now, expected)
         self.slots += slots
@@ -195,4 +199,4 @@ class SubscriberLoad:
         self.partitions.freed(slot.claim, is_last=not running.slots)
         self.charge(slot.seconds - running.expected_seconds)
         if slot.calls_run:
-            self.prefetch.ran(slot.calls_run, slot.calls_raised, slot.seconds)
+            self.prefetch.ran(slot.calls_run, slot.calls_raised, slot.seconds, now - running.started)

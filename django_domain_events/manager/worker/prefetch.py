@@ -11,6 +11,9 @@ _TARGET_SECONDS = 0.2
 # The same where a gate counts starts. It counts them at the claim, so they must follow closely.
 _COUNTED_TARGET_SECONDS = 0.05
 _MOST_ROWS = 500
+# On the event loop, a slot gets as many calls as it can run in this time. It gets few even if they are very
+# quick, so that a claim takes many slots, and one call that turns slow holds up no other.
+_LOOP_TARGET_SECONDS, _MOST_CALLS_PER_LOOP_SLOT = 0.1, 10
 # How much larger than the last a claim may be. If that proves too much, the runner releases the rest.
 _GROWTH = 25
 _MASS_FAILURE_CALLS, _AT_ONCE_SECONDS = 10, 0.005
@@ -25,6 +28,7 @@ class Prefetch:
         self._policy = policy
         self.calls_per_claim = 1
         self.seconds_per_call = 0.0
+        self._calls_per_loop_slot = 1
         # Claiming far ahead of ordered work would mostly meet keys that are taken, and block their rows.
         # Batches and async calls are exempt, because they may need more rows to fill their runner.
         one_by_one = policy.keeps_order and policy.batch_size == 1 and not policy.subscriber.is_async
@@ -47,7 +51,18 @@ class Prefetch:
             last = claim.calls[-1][-1]
             self._cursors[name] = Cursor(last.first_due_at, last.id)
 
-    def ran(self, calls: int, raised: int, seconds: float) -> None:
+    def for_event_loop(self, free_slots: int) -> tuple[int, int]:
+        """How many of those slots to take, and how many calls to claim for them."""
+        per_slot = min(self._calls_per_loop_slot, self.calls_per_claim)
+        if per_slot == 1 or self._policy.batch_size > 1:
+            return free_slots, free_slots
+        slots = min(free_slots, _MOST_ROWS // per_slot)
+        return slots, slots * per_slot
+
+    def ran(self, calls: int, raised: int, seconds: float, slot_seconds: float) -> None:
+        """`seconds` is the calls' own time. `slot_seconds` includes their waits for a busy event loop."""
+        in_time = int(_LOOP_TARGET_SECONDS * calls / max(slot_seconds, 1e-6))
+        self._calls_per_loop_slot = max(1, min(in_time, _MOST_CALLS_PER_LOOP_SLOT))
         # Calls that fail at once keep the GIL from the threads that claim and store for everyone. So such a
         # subscriber's next claim waits until its last one is stored.
         is_failing_at_once = raised >= _MASS_FAILURE_CALLS and seconds / calls < _AT_ONCE_SECONDS

@@ -1,0 +1,86 @@
+"""How a claim's calls pass through a runner's slots, whether a slot is a thread or room on the event loop."""
+
+from collections import deque
+from contextlib import suppress
+
+from django_domain_events.backends.rows import ClaimedDelivery
+from django_domain_events.handling.attempt import Attempt
+from django_domain_events.handling.completer import Completer
+from django_domain_events.handling.outcomes import Outcome, Result
+from django_domain_events.queue.claims import Claim
+from django_domain_events.runners.base import FreedSlot, OnSlotFreed, add_results
+
+# Where a gate counts starts, it counts them at the claim, so they must follow closely.
+_COUNTED_RELEASE_AFTER_SECONDS = 0.1
+
+
+class Job:
+    """A claim, with the calls that its slots have yet to take."""
+
+    def __init__(
+        self, claim: Claim, completer: Completer, on_slot_freed: OnSlotFreed, *, release_after: float
+    ) -> None:
+        """Calls that have not started within `release_after` seconds are released, for other slots to run."""
+        self.claim, self.completer, self.on_slot_freed = claim, completer, on_slot_freed
+        # Slots pop from the left and `release_unstarted` from the right, so each call has one taker.
+        self.unstarted = deque(claim.calls)
+        self.release_at = claim.clock() + (
+            _COUNTED_RELEASE_AFTER_SECONDS if claim.counts_starts else release_after
+        )
+
+    def release_if_late(self) -> None:
+        """Release the calls that wait behind some that have turned slow. Any thread may call this."""
+        has_begun = len(self.unstarted) < len(self.claim.calls)
+        if has_begun and self.claim.clock() > self.release_at:
+            self.release_unstarted()
+
+    def release_unstarted(self) -> None:
+        released: list[Result] = []
+        with suppress(IndexError):
+            while True:
+                released += [Result(row, Outcome.RELEASED, False) for row in self.unstarted.pop()]
+        if released:
+            self.completer.add(self.claim, released)
+
+
+class Slot:
+    """Runs a job's calls in turn: `take`, `start` and `end` for each, and then `free`."""
+
+    def __init__(self, job: Job) -> None:
+        self.job, self._claim = job, job.claim
+        # A process that was frozen since the claim may have lost its lease, and must then start nothing.
+        self._latest_start = job.claim.started + job.claim.lease.seconds / 2
+        self._calls_run = self._calls_raised = 0
+        self._call_started = self._seconds = 0.0
+
+    def take(self) -> list[ClaimedDelivery] | None:
+        """Its next call. None if there is none, or it is too late for one."""
+        try:
+            return self.job.unstarted.popleft() if self._claim.clock() < self._latest_start else None
+        except IndexError:
+            return None
+
+    def start(self, call: list[ClaimedDelivery]) -> Attempt | None:
+        """None if the call is released instead, because a breaker has opened or a hold begun."""
+        claim = self._claim
+        if self.job.completer.release_if_stopped(claim, call):
+            if claim.call_times:
+                claim.call_times.drop(call)
+            return None
+        if claim.call_times:
+            claim.call_times.start(call)
+        self._call_started = claim.clock()
+        return Attempt(claim, call)
+
+    def end(self, call: list[ClaimedDelivery], results: list[Result]) -> None:
+        claim, has_raised = self._claim, results[-1].error is not None
+        self._calls_run += 1
+        self._calls_raised += has_raised
+        self._seconds += claim.clock() - self._call_started
+        self._latest_start = self.job.release_at
+        if claim.call_times:
+            claim.call_times.end(call, succeeded=not has_raised)
+        add_results(self.job.completer, claim, results)
+
+    def free(self) -> None:
+        self.job.on_slot_freed(FreedSlot(self._claim, self._calls_run, self._seconds, self._calls_raised))
