@@ -26,6 +26,8 @@ class Spec:
     fan_out: int = 1
     # Whether a drain also counts its workers' statements, on PostgreSQL. That slows it a little.
     counts_statements: bool = False
+    # Seconds that everything takes on its way to the database, and again on its way back.
+    network_delay: float = 0
     # For the neighbours trial: a name in neighbours/incidents.py.
     incident: str | None = None
 

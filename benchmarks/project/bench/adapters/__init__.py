@@ -8,6 +8,11 @@ succeeded()             how many it has on record as done, and the time of the l
 install()               optional: creates the tables that `migrate` does not
 connect()               optional: called once, outside any transaction, before the first publish
 
+Peers that keep tenants apart also have:
+
+add_others()            stores another tenant's `others` jobs
+others_waiting()        how many of those have not started
+
 Those that take part in `make neighbours` also declare the incident's subscribers, and have:
 
 publish_to(subscriber, payloads)   events for that subscriber alone, in the caller's transaction

@@ -95,6 +95,7 @@ def _open(spec, adapter, copier):
 
 OTHER_TENANTS = {
     "busy": _one_group,
+    "noisy": _one_group,
     "slow": _one_group,
     "not due": _not_due,
     "paused": _paused,

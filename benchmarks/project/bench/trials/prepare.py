@@ -12,6 +12,18 @@ def run(spec, adapter):
         adapter.install()
     if not (spec.others or spec.backlog or spec.finished or spec.history or spec.schedules):
         return {}
+    if hasattr(adapter, "add_others"):
+        adapter.add_others()
+    else:
+        _fill_our_tables(spec, adapter)
+    # A new session, so that the server has counted the inserts and does not vacuum them again later.
+    connection.close()
+    with connection.cursor() as cursor:
+        cursor.execute("VACUUM ANALYZE")
+    return {}
+
+
+def _fill_our_tables(spec, adapter):
     # Imported here, since a peer's environment lacks our package.
     from bench.trials import filling
 
@@ -26,8 +38,3 @@ def run(spec, adapter):
     if spec.schedules:
         in_half_a_year = (time.gmtime().tm_mon + 5) % 12 + 1
         filling.add_schedules(spec, adapter, spec.schedules, f"0 9 1 {in_half_a_year} *")
-    # A new session, so that the server has counted the inserts and does not vacuum them again later.
-    connection.close()
-    with connection.cursor() as cursor:
-        cursor.execute("VACUUM ANALYZE")
-    return {}
