@@ -15,7 +15,8 @@ class LimitState(models.Model):
     """Whether a subscriber, or one of its partitions, is held, and how much of its limits is in use."""
 
     paused = models.BooleanField(default=False)
-    # When it was last resumed, or a failure that held its deliveries back was retried or discarded.
+    # When it was last resumed, a failure that held its deliveries back was retried or discarded, or its
+    # backfill caught up or was made to begin again.
     resumed_at = UTCDateTimeField(null=True)
     # One list of delivery ids for each occupied concurrency slot.
     slots = models.JSONField(default=list)

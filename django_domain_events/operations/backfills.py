@@ -13,6 +13,7 @@ from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.models.backfill import Backfill
 from django_domain_events.operations.selection import SubscriberOrName, subscriber_names
 from django_domain_events.queue.backfill.coverage import covered
+from django_domain_events.queue.backfill.starting import note_history_changed
 from django_domain_events.timezones import as_utc
 
 # A manager that follows a backfill says so about once a minute.
@@ -47,6 +48,7 @@ def forget_backfill(db: Backend, subscriber: SubscriberOrName, *, force: bool = 
     Returns the number of names. Raises DomainEventsError for an unknown subscriber.
     """
     with db.writing():
+        note_history_changed(db, subscriber_names(db, subscriber))
         return forgettable(db, subscriber, force=force).delete()[0]
 
 

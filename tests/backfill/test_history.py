@@ -4,9 +4,17 @@ import pytest
 from django.core.exceptions import ImproperlyConfigured
 from django.core.management import call_command
 from django.db import connection
+from django.test.utils import CaptureQueriesContext
 
 from django_domain_events import DomainEvent, event_tenant, operations, publish, publish_group, subscribe
+from django_domain_events.backends import database
+from django_domain_events.backends.rows import ClaimRequest
+from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.models import Delivery, Event
+from django_domain_events.queue.backfill.starting import start_backfills
+from django_domain_events.queue.claims import claim_due
+from django_domain_events.queue.leases import LeaseIssuer
+from django_domain_events.queue.policy import policy_for
 from django_domain_events.signals import delivery_failed
 from django_domain_events.tenancy import current_tenant
 from django_domain_events.testing import drain
@@ -250,6 +258,30 @@ def test_a_keys_history_comes_before_its_live_events(code, small_pages, tenant):
     drain()
 
     assert code.seen == [(n, n < 6) for n in range(1, 9)]
+
+
+@pytest.mark.parametrize("change", ["forgotten", "lengthened"])
+def test_claims_read_a_finished_backfill_again_only_when_it_begins_again(code, change):
+    code.with_it(backfill="1 day", ordered_by="key")
+    policy = policy_for(get_registry().subscribers[0])
+    job(1, key="k")
+    drain()
+
+    def claim():
+        return claim_due(database(), policy, ClaimRequest("view", LeaseIssuer().issue())).calls
+
+    job(2, key="k")
+    with CaptureQueriesContext(connection) as queries:
+        assert claim()
+    assert not [query for query in queries if "domain_events_backfill" in query["sql"]]
+
+    job(3, key="another")
+    if change == "forgotten":
+        call_command("domain_events", "forget_backfill", "view", "--force", "--noinput", verbosity=0)
+    else:
+        code.with_it(backfill="all", ordered_by="key")
+        start_backfills(database(), get_registry().subscribers[0])
+    assert not claim()
 
 
 def test_history_is_added_only_as_fast_as_the_handler_takes_it(code, small_pages):

@@ -35,8 +35,15 @@ def start_backfills(db: Backend, subscriber: Subscriber) -> list[Backfill]:
     longer = [row for row in rows if _reaches_further(subscriber, row)]
     for row in longer:
         history = _history(db, history_since(subscriber, as_utc(row.started_at)))
-        stored_backfills(db, subscriber.names).filter(id=row.id, since=row.since).update(**history)
+        with db.writing():
+            note_history_changed(db, subscriber.names)
+            stored_backfills(db, subscriber.names).filter(id=row.id, since=row.since).update(**history)
     return covered(stored_backfills(db, subscriber.names), patterns) if missing or copies or longer else rows
+
+
+def note_history_changed(db: Backend, names: Sequence[str]) -> None:
+    """Make an ordered subscriber's claims read its backfills again. Call it in the changing transaction."""
+    SubscriberState.objects.using(db.alias).filter(name__in=names).update(resumed_at=db.now())
 
 
 def history_since(subscriber: Subscriber, started_at: datetime) -> datetime | None:
