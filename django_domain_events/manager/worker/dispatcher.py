@@ -17,6 +17,7 @@ from django_domain_events.manager.status_file import StatusField, WorkerStatusFi
 from django_domain_events.manager.worker.budget import Budget
 from django_domain_events.manager.worker.fairness import FairScheduler, Turn
 from django_domain_events.manager.worker.load import SubscriberLoad
+from django_domain_events.manager.worker.poll_timer import PollTimer
 from django_domain_events.manager.worker.preparer import prepare_in_background
 from django_domain_events.queue.claims import Claim, Clock, claim_due
 from django_domain_events.queue.policy import policy_for
@@ -25,15 +26,12 @@ from django_domain_events.queue.stranded import unblock_stranded
 from django_domain_events.queue.unanswered import release_unanswered
 from django_domain_events.runners.base import FreedSlot, Runner
 
-# While a worker runs calls, and for 2 s after, it polls four times as often: some databases do not notify.
-_ACTIVE_SECONDS, _ACTIVE_POLL_FACTOR = 2, 4
+# A subscriber counts as active for this long after its last call.
+_ACTIVE_SECONDS = 2
 # How often to ask again for a spare slot. Nothing says when a running call turns slow.
 _SPARE_SECONDS = 0.05
-# With --once: the longest poll interval, and the longest wait for a gate to open.
-_ONCE_POLL_SECONDS, _ONCE_GATE_SECONDS = 0.05, 5
-# While there is work in hand, a poll only finds pauses and other subscribers' work. So polls are spaced to
-# take a 25th of the time, but between 0.1 and 0.5 s apart.
-_BUSY_POLL_FACTOR, _BUSY_POLL_LEAST_SECONDS, _BUSY_POLL_MOST_SECONDS = 25, 0.1, 0.5
+# With --once, the longest wait for a gate to open.
+_ONCE_GATE_SECONDS = 5
 
 
 class Dispatcher:
@@ -61,9 +59,6 @@ class Dispatcher:
         self._db, self._completer, self._status, self._outages = db, completer, status_file, outages
         self._clock, self._role, self._isolated = clock, spec.role, spec.role is Role.ISOLATED
         self._once = spec.options.once
-        self._idle_poll_interval = min(
-            spec.options.poll_interval, _ONCE_POLL_SECONDS if self._once else math.inf
-        )
         self._budget = Budget(completer)
         self._schedulers = [
             FairScheduler(
@@ -80,9 +75,7 @@ class Dispatcher:
         self._acknowledged: deque[Claim] = deque()
         self._notified: deque[str] = deque()
         self._unanswered: ClaimRequest | None = None
-        self._should_poll = True
-        self._polled_at, self._poll_took, self._busy_poll_interval = -math.inf, 0.0, 0.0
-        self._active_until = -math.inf
+        self.polls = PollTimer(spec.options, [each.runner for each in self._schedulers], completer)
         completer.on_acknowledged = self._on_acknowledged
 
     def notify(self, names: Sequence[str] = ()) -> None:
@@ -90,7 +83,7 @@ class Dispatcher:
         if names and not self._isolated:
             self._notified.extend(names)
         else:
-            self._should_poll = True
+            self.polls.is_wanted = True
         _set(self.wakeup)
 
     def step(self) -> float:
@@ -99,7 +92,7 @@ class Dispatcher:
             self._release_unanswered(self._unanswered)
         now = self._clock()
         self._read_completions(now)
-        if self._is_time_to_poll(now):
+        if self.polls.is_due(now, has_work=self._has_ready_work(now)):
             self._poll()
         if was_notified := bool(self._notified):
             self._read_notifications(now)
@@ -138,7 +131,7 @@ class Dispatcher:
     def _release_unanswered(self, request: ClaimRequest) -> None:
         """Tries once, when the database answers. A statement that kept failing would stop all claims."""
         self._db.now()
-        self._unanswered, self._should_poll = None, True
+        self._unanswered, self.polls.is_wanted = None, True
         release_unanswered(self._db, request)
 
     def _on_slot_freed(self, slot: FreedSlot) -> None:
@@ -163,36 +156,25 @@ class Dispatcher:
             policy = claim.policy
             self._budget.update(policy.subscriber)
             self._loads[policy.subscriber].end_back_off()
-            self._active_until = now + _ACTIVE_SECONDS
+            self.polls.note_work(now)
             if policy.completion_unblocks or claim.has_continued:
-                # This may have made a delivery due. Poll soon, or a busy worker would wait up to 0.5 s.
-                self._busy_poll_interval = min(self._busy_poll_interval, self._poll_took * 2)
+                self.polls.hurry()
 
     def _read_notifications(self, now: float) -> None:
         for _ in range(len(self._notified)):
             load = self._loads_by_name.get(name := self._notified.popleft())
             if load and not load.paused and self._is_mine(load.policy.subscriber):
                 load.note_news(name, now)
-        self._should_poll = True
+        self.polls.is_wanted = True
 
-    def _poll_interval(self) -> float:
-        is_active = self._completer.unacknowledged() or self._polled_at < self._active_until
-        own = self._idle_poll_interval / (_ACTIVE_POLL_FACTOR if is_active and not self._once else 1)
-        return min([own, *(each.runner.poll_interval() for each in self._schedulers)])
-
-    def _is_time_to_poll(self, now: float) -> bool:
-        age = now - self._polled_at
-        if age >= self._poll_interval():
-            return True
-        has_work = any(load.is_ready(now) for load in self._loads.values())
-        return age >= self._busy_poll_interval if has_work else self._should_poll
+    def _has_ready_work(self, now: float) -> bool:
+        return any(load.is_ready(now) for load in self._loads.values())
 
     def _seconds_to_wait(self, now: float) -> float:
         """A subscriber that is ready already waits for a slot, and a freed slot sets `wakeup`."""
         ready_at = (load.ready_at() for load in self._loads.values() if load.due_at)
-        until = min([self._polled_at + self._poll_interval(), *(at for at in ready_at if at > now)])
-        if self._should_poll or not all(each.runner.is_responsive() for each in self._schedulers):
-            until = min(until, max(self._polled_at + self._busy_poll_interval, now + 0.005))
+        poll_at = self.polls.next_at(now, has_work=self._has_ready_work(now))
+        until = min([poll_at, *(at for at in ready_at if at > now)])
         if any(load.is_ready(now) and load.may_need_a_spare(now) for load in self._loads.values()):
             until = min(until, now + _SPARE_SECONDS)
         return until - now
@@ -201,16 +183,14 @@ class Dispatcher:
         started, was_idle = self._clock(), not self._has_work_in_hand()
         if was_idle and not self._status[StatusField.IDLE_AT]:
             self._status[StatusField.BUSY_AT] = started
-        self._should_poll = False
+        self.polls.is_wanted = False
         try:
             found = poll(self._db, self._loads, self.on_tick)
         except Exception:
-            self._should_poll = True
+            self.polls.is_wanted = True
             raise
-        now = self._polled_at = self._clock()
-        self._poll_took = now - started
-        spaced = self._poll_took * _BUSY_POLL_FACTOR
-        self._busy_poll_interval = min(max(spaced, _BUSY_POLL_LEAST_SECONDS), _BUSY_POLL_MOST_SECONDS)
+        now = self._clock()
+        self.polls.polled(started, now)
 
         for subscriber, work in found.items():
             load, due_in = self._loads[subscriber], work.suspects if self._isolated else work.regular
@@ -285,13 +265,14 @@ class Dispatcher:
             load.prefetch.leave_cursor(name, claim)
         else:
             del load.due_at[name]
-            self._should_poll = True
+            self.polls.is_wanted = True
         if claim.preparation:
             load.is_preparing = True
             prepare_in_background(
                 self._db, claim.subscriber, claim.preparation, partial(self._on_prepared, load)
             )
         elif claim.calls:
+            self.polls.note_work(started)
             load.start(claim, self._clock())
         else:
             load.found_nothing(claim, self._clock())

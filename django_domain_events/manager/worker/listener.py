@@ -4,11 +4,12 @@ from collections.abc import Callable, Sequence
 
 from django_domain_events.backends.base import Backend, Listener
 from django_domain_events.backends.notifications import NOTIFY_WINDOW
+from django_domain_events.manager.worker.poll_timer import PollTimer
 
 
 class NotificationListener:
-    def __init__(self, db: Backend, notify: Callable[[Sequence[str]], None]) -> None:
-        self._db, self._notify = db, notify
+    def __init__(self, db: Backend, notify: Callable[[Sequence[str]], None], polls: PollTimer) -> None:
+        self._db, self._notify, self._polls = db, notify, polls
         self._listener: Listener | None = None
         # The driver's connection on which it listens.
         self._driver: object = None
@@ -19,6 +20,7 @@ class NotificationListener:
         listener, self._listener = self._listener, None
         if listener is None or self._db.connection.connection is not self._driver:
             listener = self._db.listen()
+            self._polls.has_notifications = listener is not None
             self._driver = self._db.connection.connection
             # Whatever was committed while nobody listened needs a poll too.
             names: list[str] | None = []
