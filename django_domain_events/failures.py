@@ -9,6 +9,7 @@ from types import FrameType
 from typing import NamedTuple
 
 from django_domain_events.text import in_ascii, one_line, printable
+from django_domain_events.tracebacks import format_error
 
 SUMMARY_LIMIT, TRACEBACK_LIMIT = 2_000, 20_000
 # The width of the columns for an error's class and location.
@@ -44,7 +45,7 @@ def describe_error(error: BaseException, stack: Stack | None = None) -> Failure:
     summary = f"{kind.__name__}: {message}" if message else kind.__name__
     if stack is None:
         stack = stack_of(traceback.walk_tb(error.__traceback__))
-        lines = traceback.format_exception(error)
+        lines = format_error(error)
     else:
         entries = traceback.format_list(
             [traceback.FrameSummary(*frame) for frame in _from_handler_call(stack)]

@@ -98,12 +98,14 @@ def warn_rarely(message: str, detail: str = "") -> None:
 
 def _log_failure(subscriber: Subscriber, result: Result, failure: Failure) -> None:
     final = result.outcome is not Outcome.RETRYING
+    # Error trackers take errors only. They should hear of a bug at once, and not of each of its retries.
+    level = logging.ERROR if final or not result.delivery.failures else logging.WARNING
+    if not logger.isEnabledFor(level):
+        return
     what = f"failed on attempt {result.delivery.attempts + 1}" if result.attempted else "failed"
     then = "no more retries" if final else f"next try in {describe(round(result.wait or 0, 1))}"
     if result.outcome is Outcome.DISCARDED:
         then = "discarded by on_failure"
-    # Error trackers take errors only. They should hear of a bug at once, and not of each of its retries.
-    level = logging.ERROR if final or not result.delivery.failures else logging.WARNING
     arguments = (what, then, one_line(failure.summary))
     _log(level, subscriber, result, "%s, %s: %s", *arguments, error=result.error, traceback=failure.traceback)
 

@@ -12,6 +12,7 @@ from django_domain_events.failures import Failure
 from django_domain_events.models.delivery import FailedAttempt
 
 _FIRST, _LATEST = FailedAttempt.KEEP_FIRST, FailedAttempt.KEEP_LATEST
+_TABLE = FailedAttempt._meta.db_table
 
 
 class NewAttempt(NamedTuple):
@@ -23,26 +24,21 @@ class NewAttempt(NamedTuple):
 
 def keep_attempts(db: Backend, new: Sequence[NewAttempt], now: datetime) -> None:
     """Add attempts, and drop those between each delivery's first few and its latest."""
-    attempts = FailedAttempt.objects.using(db.alias)
-    attempts.bulk_create(
-        FailedAttempt(
-            delivery_id=id,
-            number=number,
-            failed_at=now,
-            seconds=seconds,
-            error=failure.summary,
-            traceback=failure.traceback,
-        )
-        for id, number, failure, seconds in new
+    failed_at = db.timestamp(now)
+    # Model instances would take several times as long.
+    db.insert_rows(
+        _TABLE,
+        ("delivery_id", "number", "failed_at", "seconds", "error", "traceback"),
+        [(id, number, failed_at, seconds, why.summary, why.traceback) for id, number, why, seconds in new],
     )
     last_dropped = {one.delivery_id: one.number - _LATEST for one in new if one.number > _FIRST + _LATEST}
     if last_dropped:
-        middle = attempts.filter(
+        middle = FailedAttempt.objects.using(db.alias).filter(
             delivery_id__in=last_dropped, number__gt=_FIRST, number__lte=max(last_dropped.values())
         )
         rows = middle.order_by().values_list("id", "delivery_id", "number")
         dropped = [id for id, delivery_id, number in rows if number <= last_dropped[delivery_id]]
-        db.delete_rows(FailedAttempt._meta.db_table, dropped)
+        db.delete_rows(_TABLE, dropped)
 
 
 def latest_error() -> Coalesce:
