@@ -11,10 +11,11 @@ from pathlib import Path
 from benchmarks.environments import CHECKOUT
 from benchmarks.launcher import TrialFailed
 
-_SECONDS = {"publish": 1, "publish_group": 1.5, "drain": 2, "idle": 10}
+_SECONDS = {"publish": 1, "publish_group": 1.5, "drain": 2, "idle": 10, "snapshot": 40}
 # The first ten jobs only warm up. Ours and pgqueuer, which the target compares, get enough jobs for a 99th
 # percentile.
 _LATENCY_JOBS, _LATENCY_JOBS_COMPARED, _LATENCY_JOBS_QUICK = 50, 160, 20
+_SPARSE_JOBS, _SPARSE_JOBS_QUICK = 25, 11
 _SIZES = ("backlog", "finished", "jobs")
 _QUICK_TIME, _QUICK_ROWS = 0.15, 0.01
 
@@ -85,6 +86,8 @@ def _spec(row, contender, earlier_runs, quick):
         spec["jobs"] = (
             spec["backlog"] if spec.get("open_transaction") else min(jobs, spec.get("backlog", jobs))
         )
+    elif row.trial == "latency" and "gap" in spec:
+        spec["jobs"] = _SPARSE_JOBS_QUICK if quick else _SPARSE_JOBS
     elif row.trial == "latency" and "jobs" not in spec:
         compared = contender.package.adapter in ("ours", "pgqueuer")
         spec["jobs"] = _LATENCY_JOBS_QUICK if quick else _LATENCY_JOBS_COMPARED if compared else _LATENCY_JOBS

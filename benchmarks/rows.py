@@ -51,12 +51,24 @@ MICROSECONDS = Figure("microseconds", "µs", lower_is_better=True)
 P50 = Figure("p50", "p50, ms", lower_is_better=True)
 P99 = Figure("p99", "p99, ms", lower_is_better=True)
 STATEMENTS = Figure("statements", "statements a second", lower_is_better=True)
+FRESH = Figure("fresh", "server time, fresh table, ms", lower_is_better=True)
+TIMES_FRESH = Figure("times_fresh", "times that, under the snapshot", lower_is_better=True)
 MEMORY = Figure("mebibytes", "MiB", lower_is_better=True)
 
 _OURS = Contender("ours")
 THREE = {"subscribers": 3, "fan_out": 3}
 _WITH_BULK = [peer for peer in PEERS if peer.has_bulk]
 FLAT_MEMORY = 1.2
+_UNDER_A_SNAPSHOT = [
+    _OURS,
+    Contender("ordered_by, 1,000 keys", spec={"options": {"ordered_by": "key"}}),
+    Contender("with a tenant", spec={"tenants": 1}),
+]
+_TRAFFIC = [
+    _OURS,
+    Contender("one event a second", spec={"gap": 1}),
+    Contender("one event in 3 seconds", spec={"gap": 3}),
+]
 
 
 def _growth(name, title, *cases):
@@ -163,6 +175,26 @@ _ROWS = [
         [_OURS, Contender("300,000 beside it", spec={"backlog": 300_000, "open_transaction": True})],
         [RATE],
         [Target(RATE, 0.5, "ours", of="300,000 beside it")],
+        charted=False,
+    ),
+    Row(
+        "old-snapshot",
+        "One event after 100,000 deliveries under an open snapshot",
+        "snapshot",
+        _UNDER_A_SNAPSHOT,
+        [TIMES_FRESH, FRESH],
+        [Target(TIMES_FRESH, 5, of=case.label) for case in _UNDER_A_SNAPSHOT],
+        {"jobs": 100_000},
+        charted=False,
+    ),
+    Row(
+        "mariadb-latency",
+        "From commit to handler start, on MariaDB",
+        "latency",
+        _TRAFFIC,
+        [P50],
+        [Target(P50, 50, of=case.label) for case in _TRAFFIC],
+        database="mariadb",
         charted=False,
     ),
     _other_database("sqlite", "Drain on SQLite, empty handler"),

@@ -94,9 +94,11 @@ def publish(number, **options):
 
 
 def publish_many(numbers):
+    # A group has one tenant, so trials with more fill their tables in another way.
+    options = {"tenant": "tenant-0"} if spec.tenants == 1 else {}
     for index, event_class in enumerate(_CLASSES[: spec.busy]):
         if share := numbers[index :: spec.busy]:
-            events.publish_group([event_class(**payload(number)) for number in share], pace=False)
+            events.publish_group([event_class(**payload(number)) for number in share], pace=False, **options)
 
 
 def publish_to(subscriber, payloads):

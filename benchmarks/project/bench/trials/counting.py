@@ -5,12 +5,14 @@ from django.db import connection
 _DATABASE = "(SELECT oid FROM pg_database WHERE datname = current_database())"
 
 
-def begin():
+def begin(*, planning=False):
     """This holds for later sessions only, so the trial's own statements are not counted."""
     name = connection.ops.quote_name(connection.settings_dict["NAME"])
     with connection.cursor() as cursor:
         cursor.execute("CREATE EXTENSION IF NOT EXISTS pg_stat_statements")
         cursor.execute(f"ALTER DATABASE {name} SET pg_stat_statements.track = top")
+        if planning:
+            cursor.execute(f"ALTER DATABASE {name} SET pg_stat_statements.track_planning = on")
 
 
 def reset():
@@ -29,6 +31,11 @@ def different_statements():
 def pages():
     """How many the statements have read, from memory or from disk."""
     return _total("coalesce(sum(shared_blks_hit + shared_blks_read), 0)")
+
+
+def milliseconds():
+    """The server's time for running the statements, and for planning them if `begin` was asked to."""
+    return _total("coalesce(sum(total_exec_time + total_plan_time), 0) * 1000") / 1000
 
 
 def _total(aggregate):

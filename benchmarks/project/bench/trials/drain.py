@@ -15,12 +15,12 @@ _GROUP = 10_000
 
 def run(spec, adapter):
     if not spec.backlog:
-        _enqueue(adapter, spec.jobs)
+        enqueue(adapter, spec.jobs)
     if spec.counts_statements:
         counting.begin()
         counting.reset()
     recorded = adapter.failed_attempts if spec.handler == "fail" else adapter.succeeded
-    with _open_transaction() if spec.open_transaction else nullcontext(), Workers(adapter) as workers:
+    with open_transaction() if spec.open_transaction else nullcontext(), Workers(adapter) as workers:
         workers.wait_for_starts(spec.jobs)
         mebibytes = workers.mebibytes(peak=True)
         jobs = spec.jobs
@@ -42,7 +42,7 @@ def run(spec, adapter):
     return figures
 
 
-def _enqueue(adapter, jobs):
+def enqueue(adapter, jobs):
     for first in range(0, jobs, _GROUP):
         with transaction.atomic():
             adapter.publish_many(range(first, min(first + _GROUP, jobs)))
@@ -68,7 +68,7 @@ def _check(spec, adapter, jobs):
 
 
 @contextmanager
-def _open_transaction():
+def open_transaction():
     """Holds a snapshot, so that PostgreSQL can remove no dead row meanwhile."""
     other = connections.create_connection("default")
     with other.cursor() as cursor:

@@ -10,8 +10,9 @@ from bench.trials import TrialFailed, expect
 from bench.trials.workers import Workers
 from bench.work import handler_starts
 
-# Uneven, so that publishing does not fall into step with a poll.
-_GAP_SECONDS = (0.025, 0.055)
+# Gaps vary between these shares of their mean, so that publishing does not fall into step with a poll.
+_GAP_SHARES = (0.625, 1.375)
+_SHORT_GAP_SECONDS = 0.04
 _WARM_UP = 10
 # By then, other tenants' calls have taken every thread that they can get.
 _BUSY_AFTER_SECONDS = 0.5
@@ -25,9 +26,9 @@ def run(spec, adapter):
         if spec.others:
             time.sleep(_BUSY_AFTER_SECONDS)
         for number in range(1, spec.jobs):
-            time.sleep(gaps.uniform(*_GAP_SECONDS))
+            time.sleep(gaps.uniform(*_GAP_SHARES) * (_SHORT_GAP_SECONDS if number < _WARM_UP else spec.gap))
             committed.append(publish(adapter, number))
-        time.sleep(_GAP_SECONDS[1])
+        time.sleep(_SHORT_GAP_SECONDS)
         workers.wait_for_starts(spec.jobs)
         if spec.others and not adapter.others_waiting():
             raise TrialFailed("The other tenants' backlog ran out before the last job. Make it larger.")
