@@ -51,6 +51,8 @@ class Claim:
     has_partitions: bool = False
     #: A gate has counted its calls as started, so they must follow closely.
     counts_starts: bool = False
+    #: Set by the dispatcher: some of its calls wait for others, and none of the subscriber's has been timed.
+    size_is_guess: bool = False
     #: Set by the completer: one of its deliveries is due again, for its next step.
     has_continued: bool = False
     #: Set by a dispatcher that needs the runner to time each call.

@@ -10,8 +10,9 @@ from django_domain_events.handling.outcomes import Outcome, Result
 from django_domain_events.queue.claims import Claim
 from django_domain_events.runners.base import FreedSlot, OnSlotFreed, add_results
 
-# Where a gate counts starts, it counts them at the claim, so they must follow closely.
-_COUNTED_RELEASE_AFTER_SECONDS = 0.1
+# Two kinds of claim give up their waiting calls early. A gate that counts starts counts them at the claim, so
+# they must follow closely. And a claim whose size is a guess must not keep slow calls from other slots.
+_EARLY_RELEASE_SECONDS = 0.1
 
 
 class Job:
@@ -24,9 +25,8 @@ class Job:
         self.claim, self.completer, self.on_slot_freed = claim, completer, on_slot_freed
         # Slots pop from the left and `release_unstarted` from the right, so each call has one taker.
         self.unstarted = deque(claim.calls)
-        self.release_at = claim.clock() + (
-            _COUNTED_RELEASE_AFTER_SECONDS if claim.counts_starts else release_after
-        )
+        is_early = claim.counts_starts or claim.size_is_guess
+        self.release_at = claim.clock() + (_EARLY_RELEASE_SECONDS if is_early else release_after)
 
     def release_if_late(self) -> None:
         """Release the calls that wait behind some that have turned slow. Any thread may call this."""

@@ -161,3 +161,35 @@ def test_a_concurrent_runners_free_slots_are_divided_by_weight(subscriber, start
     assert worker.claim_sizes()[0] == 75
     assert worker.running().total() == 100
     assert worker.running()["light"] > 10
+
+
+@pytest.mark.parametrize(("seconds", "sizes"), [(0.0001, [20]), (0.5, [1])], ids=["quick", "slow"])
+def test_in_a_crowd_a_first_claim_is_as_large_as_the_other_subscribers_claims(
+    subscriber, start_worker, seconds, sizes
+):
+    names = [f"s{number}" for number in range(6)]
+    for name in names:
+        subscriber(name)
+    worker = start_worker(slots=1)
+    backlog("s0", 1)
+    worker.run(1, s0=seconds)
+
+    for name in names[1:]:
+        backlog(name, 20)
+    worker.step(after=1)
+
+    assert worker.claim_sizes()[1:] == sizes
+    assert worker.runner.claims[-1].size_is_guess == (sizes != [1])
+
+
+def test_a_first_claim_is_of_one_call_while_there_are_threads_to_spread_over(subscriber, start_worker):
+    subscriber("quick")
+    subscriber("slow")
+    worker = start_worker()
+    backlog("quick", 1)
+    worker.run(1, quick=0.0001)
+
+    backlog("slow", 20)
+    worker.step(after=1)
+
+    assert worker.claim_sizes()[1:] == [1, 1, 1, 1]

@@ -23,6 +23,9 @@ class Budget:
         else:
             self._holders.discard(subscriber)
 
+    def is_used_up(self, subscriber: Subscriber, most_deliveries: float) -> bool:
+        return subscriber in self._holders and not self.bytes_to_claim(subscriber, most_deliveries)
+
     def bytes_to_claim(self, subscriber: Subscriber, most_deliveries: float) -> int:
         """0 while it holds its share, or `most_deliveries`."""
         shares = len(self._holders) + (subscriber not in self._holders)

@@ -258,6 +258,7 @@ class Dispatcher:
         finally:
             load.charge(self._clock() - started)
         claim.slots = min(slots, len(claim.calls))
+        claim.size_is_guess = len(claim.calls) > slots and not load.prefetch.seconds_per_call
         load.partitions.claimed(claim, self._clock(), concurrent=runner.concurrent)
         has_more = len(claim.calls) >= request.calls or claim.was_cut_short
         load.claim_errors, load.had_caught_up = 0, not has_more and claim.try_again_in != 0

@@ -9,6 +9,7 @@ Nothing here reads a clock or the database. It belongs to the dispatcher's threa
 """
 
 import math
+from statistics import median_low
 from typing import NamedTuple
 
 from django_domain_events.manager.worker.load import SubscriberLoad
@@ -94,11 +95,21 @@ class FairScheduler:
         """Who is next, how many of the `free` slots it gets, and how many calls it may claim for them."""
         chosen = self._choose(ready, now)
         if not self.runner.concurrent:
-            return chosen, 1, chosen.prefetch.calls_per_claim
+            return chosen, 1, self._calls_for_thread(chosen, ready)
         slots = math.ceil(free * chosen.weight / sum(load.weight for load in ready))
         if self.runner.is_event_loop and chosen.may_prefetch_on_loop(now):
             return chosen, *chosen.prefetch.for_event_loop(slots)
         return chosen, slots, slots
+
+    def _calls_for_thread(self, chosen: SubscriberLoad, ready: list[SubscriberLoad]) -> int:
+        """A subscriber starts with claims of one call, so that slow calls spread over the free threads.
+
+        While others wait for all of those, that would only cost claims. So it starts as the others claim.
+        """
+        if len(ready) <= self.runner.capacity or chosen.slots or not chosen.prefetch.may_guess_size():
+            return chosen.prefetch.calls_per_claim
+        sizes = [load.prefetch.calls_per_claim for load in self.loads if load.prefetch.seconds_per_call]
+        return median_low(sizes) if sizes else 1
 
     def _choose(self, ready: list[SubscriberLoad], now: float) -> SubscriberLoad:
         for load in ready:

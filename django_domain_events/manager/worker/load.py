@@ -97,9 +97,11 @@ class SubscriberLoad:
 
     def ready_at(self) -> float:
         """When it is next worth claiming."""
-        if self.is_preparing or not self.bytes_to_claim():
+        if self.is_preparing or not self.due_at:
             return math.inf
-        return max(min(self.due_at.values(), default=math.inf), self._backing_off_until, self._not_before)
+        if self._budget.is_used_up(self.policy.subscriber, self.prefetch.most_unacknowledged):
+            return math.inf
+        return max(min(self.due_at.values()), self._backing_off_until, self._not_before)
 
     def is_ready(self, now: float) -> bool:
         return bool(self.due_at) and self.ready_at() <= now

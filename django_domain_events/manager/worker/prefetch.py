@@ -27,6 +27,7 @@ class Prefetch:
     def __init__(self, policy: DeliveryPolicy) -> None:
         self._policy = policy
         self.calls_per_claim = 1
+        #: 0 until some call has ended.
         self.seconds_per_call = 0.0
         self._calls_per_loop_slot = 1
         # Claiming far ahead of ordered work would mostly meet keys that are taken, and block their rows.
@@ -51,6 +52,10 @@ class Prefetch:
             last = claim.calls[-1][-1]
             self._cursors[name] = Cursor(last.first_due_at, last.id)
 
+    def may_guess_size(self) -> bool:
+        """Whether its calls have yet to be timed, and claiming too many would use up none of its limits."""
+        return not (self.seconds_per_call or self._policy.needs_lock or self._policy.batch_size > 1)
+
     def for_event_loop(self, free_slots: int) -> tuple[int, int]:
         """How many of those slots to take, and how many calls to claim for them."""
         per_slot = min(self._calls_per_loop_slot, self.calls_per_claim)
@@ -69,7 +74,7 @@ class Prefetch:
         self.most_unacknowledged = 1 if is_failing_at_once else self._usual_most
         per_call = self.seconds_per_call = max(seconds / calls, 1e-6)
         bounds = [
-            self.calls_per_claim * _GROWTH,
+            max(self.calls_per_claim, calls) * _GROWTH,
             _TARGET_SECONDS / per_call,
             _MOST_ROWS / self._policy.batch_size,
         ]
