@@ -99,6 +99,6 @@ class RoutingTable:
         for subscriber in self.subscribers:
             if event_class and issubclass(event_class, subscriber.classes):
                 routes.append(Route(subscriber, event_type, as_instance=True))
-            elif any(map(subscriber.name_matcher.match, names)):
+            elif subscriber.patterns and any(map(subscriber.name_matcher.match, names)):
                 routes.append(Route(subscriber, event_type, as_instance=False))
         return tuple(routes)

@@ -120,7 +120,6 @@ class ThreadRunner(Runner):
                 return
         # Through a queue, since a thread holds on to its arguments, and a claim may be large.
         inbox = SimpleQueue()
-        inbox.put(job)
         name = f"handler-{next(self._numbers)}"
         try:
             threading.Thread(target=self._work, args=(wanted, inbox), name=name, daemon=True).start()
@@ -130,6 +129,8 @@ class ThreadRunner(Runner):
             self._jobs.discard(job)
             on_slot_freed(FreedSlot(claim, 0, 0))
             raise
+        # Only now, or the new thread would keep the GIL for its calls while `start` waits to return.
+        inbox.put(job)
 
     def tick(self) -> None:
         for job in list(self._jobs):

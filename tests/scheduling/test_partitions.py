@@ -33,17 +33,20 @@ def run(worker, seconds, seconds_per_call):
     return used
 
 
-@pytest.mark.parametrize(("tenant", "is_shared"), [("acme", True), (None, False)])
-def test_a_lone_subscriber_shares_the_gil_only_if_it_has_partitions(
-    subscriber, start_worker, tenant, is_shared
+@pytest.mark.parametrize(
+    ("tenant", "options", "is_shared"),
+    [("acme", {}, True), (None, {"rate": "9/second"}, True), (None, {}, False)],
+)
+def test_a_lone_subscriber_shares_the_gil_only_if_it_has_partitions_or_gates(
+    subscriber, start_worker, tenant, options, is_shared
 ):
-    subscriber("job")
+    subscriber("job", **options)
     backlog(tenant, 2)
     worker = start_worker(slots=4)
 
     worker.run(1)
 
-    assert worker.dispatcher.is_shared() is is_shared
+    assert worker.dispatcher.needs_the_gil_often() is is_shared
 
 
 def test_one_partition_may_use_every_thread_but_no_spare_one(subscriber, start_worker):

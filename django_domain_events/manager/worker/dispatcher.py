@@ -118,11 +118,16 @@ class Dispatcher:
                     found[load.policy.subscriber.name] = wait.value
         return found
 
-    def is_shared(self) -> bool:
-        """Whether several subscribers, or one's partitions, have just run calls here. Any thread may ask."""
+    def needs_the_gil_often(self) -> bool:
+        """Whether several subscribers are active, or one whose claims take several statements.
+
+        Any thread may ask.
+        """
         now = self._clock()
         active = [load for load in self._loads.values() if load.was_active_since(now - _ACTIVE_SECONDS)]
-        return len(active) > 1 or any(load.partitions.is_in_use(now) for load in active)
+        return len(active) > 1 or any(
+            load.policy.needs_lock or load.partitions.is_in_use(now) for load in active
+        )
 
     def _is_another_active(self, load: SubscriberLoad) -> bool:
         since = self._clock() - _ACTIVE_SECONDS

@@ -130,6 +130,7 @@ class Worker:
         self._watchdog.tick()
         for runner in self._runners:
             runner.tick()
+        self._share_the_gil()
         if self._spec.report_bytes:
             self._report()
         else:
@@ -139,7 +140,6 @@ class Worker:
         if now - self._checked_at < 0.5:
             return
         self._checked_at = now
-        self._share_the_gil()
         # A last resort that needs no GIL, for a worker that hangs after its supervisor is gone.
         settings = get_settings()
         faulthandler.dump_traceback_later(settings.max_timeout + settings.lease + 30, exit=True)
@@ -161,9 +161,9 @@ class Worker:
     def _share_the_gil(self) -> None:
         """After each statement, a claim waits one switch interval for each handler that is computing.
 
-        A shorter interval costs handlers up to a tenth of their speed, so a lone backlog is spared it.
+        A shorter interval costs handlers up to a tenth of their speed, so a lone plain backlog is spared it.
         """
-        is_shared = self._dispatcher.is_shared()
+        is_shared = self._dispatcher.needs_the_gil_often()
         sys.setswitchinterval(_SHARED_SWITCH_SECONDS if is_shared else self._usual_switch_seconds)
 
     def _seconds_to_finish(self) -> float:
