@@ -215,9 +215,12 @@ class Backend(ABC):
 
     @abstractmethod
     def start(
-        self, ids: Sequence[int], lease: Lease, now: datetime, *, count_start: bool
+        self, ids: Sequence[int], lease: Lease, now: datetime, *, count_start: bool, max_bytes: int
     ) -> list[ClaimedDelivery]:
-        """Lease rows that this transaction has locked, and return them in the order given."""
+        """Lease rows that this transaction has locked, and return them in the order given.
+
+        It ends with the one that brings their events to `max_bytes`.
+        """
 
     @abstractmethod
     def load(self, ids: Sequence[int], *, first_format: bool = False) -> list[ClaimedDelivery]:

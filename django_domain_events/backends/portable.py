@@ -79,17 +79,18 @@ class PortableBackend(Backend):
             moment = self.timestamp(now)
             due = self.candidates(self.execute(sql, [request.name, moment, request.name, moment, limit]))
             waiting = [row.id for row in due if row.status != Status.RUNNING and row.partition_key is None]
-            count = self.count_within(waiting, request.max_bytes)
-            deliveries = self.start(waiting[:count], request.lease, now, count_start=request.isolated)
+            deliveries = self.start(
+                waiting, request.lease, now, count_start=request.isolated, max_bytes=request.max_bytes
+            )
         expired = [row.id for row in due if row.status == Status.RUNNING]
         return ClaimResult(
-            deliveries, now, expired, count < len(waiting), len(waiting) + len(expired) < len(due)
+            deliveries, now, expired, len(deliveries) < len(waiting), len(waiting) + len(expired) < len(due)
         )
 
     def start(
-        self, ids: Sequence[int], lease: Lease, now: datetime, *, count_start: bool
+        self, ids: Sequence[int], lease: Lease, now: datetime, *, count_start: bool, max_bytes: int
     ) -> list[ClaimedDelivery]:
-        if not ids:
+        if not (ids := ids[: self.count_within(ids, max_bytes)]):
             return []
         self.execute(
             f"UPDATE {DELIVERIES} SET {START}, due_at = %s WHERE id IN ({id_list(ids)})",

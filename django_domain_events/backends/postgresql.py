@@ -11,7 +11,7 @@ from msgspec.structs import asdict
 
 from django_domain_events import clocks
 from django_domain_events.backends import errors, notifications
-from django_domain_events.backends.base import START, Backend, Listener, id_list
+from django_domain_events.backends.base import Backend, Listener, id_list
 from django_domain_events.backends.isolation import STRICT_LEVELS, IsolationLevels, is_between_transactions
 from django_domain_events.backends.postgresql_sql import (
     CLAIM,
@@ -24,6 +24,7 @@ from django_domain_events.backends.postgresql_sql import (
     POLL,
     SET_PLANNER,
     SKIP_DUPLICATE,
+    START_LISTED,
     UNLESS_HELD,
 )
 from django_domain_events.backends.rows import (
@@ -159,18 +160,16 @@ class PostgreSQLBackend(Backend):
         return result
 
     def start(
-        self, ids: Sequence[int], lease: Lease, now: datetime, *, count_start: bool
+        self, ids: Sequence[int], lease: Lease, now: datetime, *, count_start: bool, max_bytes: int
     ) -> list[ClaimedDelivery]:
         if not ids:
             return []
-        sql = (
-            f"WITH taken AS (UPDATE {DELIVERIES} SET {START}, due_at = %s WHERE id = ANY(%s::bigint[]) "
-            f"RETURNING *) SELECT json_agg({CLAIMED})::text FROM taken d"
-        )
-        until = now + timedelta(seconds=lease.seconds)
-        taken = _decode_claimed(self._value(sql, [lease.token, int(count_start), until, _array(ids)]))
-        by_id = {delivery.id: delivery for delivery in taken}
-        return [by_id[id] for id in ids]
+        start = [lease.token, int(count_start), now + timedelta(seconds=lease.seconds)]
+        taken = _decode_claimed(self._value(START_LISTED, [_array(ids), max_bytes, *start]))
+        # The rows were read before the update counted this start.
+        for delivery in taken if count_start else ():
+            delivery.crashes += 1
+        return taken
 
     def load(self, ids: Sequence[int], *, first_format: bool = False) -> list[ClaimedDelivery]:
         claimed = FIRST_CLAIMED if first_format else CLAIMED

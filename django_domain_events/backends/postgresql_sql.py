@@ -133,3 +133,16 @@ SELECT concat(
     to_json(EXISTS (SELECT FROM due WHERE status <> 'running' AND partition_key IS NOT NULL)), ']'
 ) FROM fitting
 """
+
+# The same, for rows that the gates have chosen and locked.
+START_LISTED = f"""
+WITH loaded AS MATERIALIZED (
+    SELECT id, number, (SELECT {CLAIMED}::text FROM {DELIVERIES} d WHERE d.id = listed.id) AS claimed
+    FROM unnest(%s::bigint[]) WITH ORDINALITY AS listed(id, number)
+), fitting AS (
+    SELECT * FROM loaded LIMIT {COUNT_LOADED_WITHIN}
+), taken AS (
+    UPDATE {DELIVERIES} SET {START}, due_at = %s WHERE id = ANY(ARRAY(SELECT id FROM fitting))
+)
+SELECT concat('[', string_agg(claimed, ',' ORDER BY number), ']') FROM fitting
+"""

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
+from itertools import islice
 from typing import TypeAlias
 
 from django_domain_events import clocks
@@ -193,8 +194,9 @@ def _claim_through_gates(
     for gate in tx.gates:
         batches = gate.trim(tx, batches)
     calls = with_followers(tx, batches[:allowed], size)
-    fitting = _within_bytes(db, calls, request.max_bytes)
-    started = _start(tx, fitting)
+    started = _start(tx, calls)
+    fitting = [[row.id for row in call] for call in started]
+    _count(tx, fitting)
     gates_have_more = sum(gate.finish(tx) for gate in tx.gates) > 0
 
     claim = Claim(db, policy, lease, tx.now, started, clock, preparation=preparation)
@@ -211,20 +213,17 @@ def _overdue_messages(tx: ClaimTransaction, policy: DeliveryPolicy) -> list[Task
     return messages.renew_overdue(tx.db, policy.subscriber.name, overdue, tx.request.lease, tx.now)
 
 
-def _within_bytes(db: Backend, calls: list[list[int]], max_bytes: int) -> list[list[int]]:
-    """Cut from the end, so that no delivery is left out ahead of a later one of its key."""
-    ids = [id for call in calls for id in call]
-    kept = set(ids[: db.count_within(ids, max_bytes)])
-    return [[id for id in call if id in kept] for call in calls if call[0] in kept]
-
-
 def _start(tx: ClaimTransaction, calls: list[list[int]]) -> list[list[ClaimedDelivery]]:
-    _count(tx, calls)
-    ids = [id for call in calls for id in call]
+    """The limit in bytes cuts from the end, so no delivery is left out ahead of a later one of its key."""
+    request, ids = tx.request, [id for call in calls for id in call]
     # A remote worker counts the start itself, when the message arrives.
-    count_start = tx.request.isolated and not tx.remote
-    started = iter(transitions.start(tx.db, ids, tx.request.lease, tx.now, count_start=count_start))
-    return [[next(started) for _ in call] for call in calls]
+    count_start = request.isolated and not tx.remote
+    started = iter(
+        transitions.start(
+            tx.db, ids, request.lease, tx.now, count_start=count_start, max_bytes=request.max_bytes
+        )
+    )
+    return [rows for call in calls if (rows := list(islice(started, len(call))))]
 
 
 def _count(tx: ClaimTransaction, calls: list[list[int]]) -> None:

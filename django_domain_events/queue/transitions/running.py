@@ -1,5 +1,6 @@
 """Deliveries that start, run, or are given back."""
 
+import sys
 from collections.abc import Mapping, Sequence
 from datetime import datetime
 from typing import Any
@@ -28,10 +29,19 @@ def start_due(db: Backend, request: ClaimRequest, limit: int) -> ClaimResult:
 
 
 def start(
-    db: Backend, ids: Sequence[int], lease: Lease, now: datetime, *, count_start: bool = False
+    db: Backend,
+    ids: Sequence[int],
+    lease: Lease,
+    now: datetime,
+    *,
+    count_start: bool = False,
+    max_bytes: int = sys.maxsize,
 ) -> list[ClaimedDelivery]:
-    """`count_start` counts a crash in advance, which any stored result takes back."""
-    return db.start(ids, lease, now, count_start=count_start)
+    """Start locked deliveries, up to the one that brings their events to `max_bytes`.
+
+    `count_start` counts a crash in advance, which any stored result takes back.
+    """
+    return db.start(ids, lease, now, count_start=count_start, max_bytes=max_bytes)
 
 
 def renew(db: Backend, token: int, ids: Sequence[int], seconds: float) -> list[int]:
