@@ -6,11 +6,10 @@ from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
 from django_domain_events.backends.base import Backend, chunks
+from django_domain_events.backends.partitions import WAITS_IN_PARTITION
 from django_domain_events.backends.rows import DELIVERIES
 from django_domain_events.timezones import as_utc
 
-# The condition of `DeliveryQuerySet._in_partitions`.
-_WAITS = "ready_at IS NOT NULL AND due_at IS NULL AND finished_at IS NULL"
 _PARTS_PER_STATEMENT = 100
 _ENTRIES_PER_PAGE = 500
 
@@ -38,7 +37,8 @@ def group_first_rows(db: Backend, names: Sequence[str], limit: int, now: datetim
             "FORCE INDEX (domain_events_delivery_ended) "
             "WHERE subscriber = %s AND status IN ('pending', 'retrying')"
         )
-    rows = f"SELECT partition_key, CASE WHEN {_WAITS} THEN ready_at END AS ready FROM {DELIVERIES} {source}"
+    ready = f"CASE WHEN {WAITS_IN_PARTITION} THEN ready_at END"
+    rows = f"SELECT partition_key, {ready} AS ready FROM {DELIVERIES} {source}"
     grouped = (
         "partition_key, COUNT(*), COUNT(ready), COUNT(CASE WHEN ready <= %s THEN 1 END), MIN(ready) "
         f"FROM ({rows} LIMIT {limit + 1:d}) first_rows GROUP BY partition_key"
@@ -64,7 +64,8 @@ def count_rows(
         def first(condition: str, count: int) -> str:
             return (
                 f"SELECT ready_at FROM {DELIVERIES} {db.ready_index_hint} WHERE subscriber = %s AND "
-                f"partition_key = {key} AND {_WAITS} {condition} ORDER BY ready_at LIMIT {count:d}"
+                f"partition_key = {key} AND {WAITS_IN_PARTITION} {condition} "
+                f"ORDER BY ready_at LIMIT {count:d}"
             )
 
         due, later = first("AND ready_at <= %s", limit + 1), first("AND ready_at > %s", limit + 1)
@@ -88,7 +89,7 @@ def first_ids(db: Backend, name: str, keys: Sequence[int]) -> list[int]:
     """The id of one waiting row of each of these partitions that has any."""
     first = (
         f"SELECT * FROM (SELECT id FROM {DELIVERIES} {db.ready_index_hint} WHERE subscriber = %s AND "
-        f"partition_key = {{:d}} AND {_WAITS} ORDER BY ready_at LIMIT 1) r"
+        f"partition_key = {{:d}} AND {WAITS_IN_PARTITION} ORDER BY ready_at LIMIT 1) r"
     )
     return [
         id

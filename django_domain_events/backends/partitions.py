@@ -11,6 +11,9 @@ from django_domain_events.backends.rows import DELIVERIES, Candidate, ClaimReque
 # SQLite allows 500 parts in a compound statement. Fewer also let a claim stop soon after it is full.
 _PARTS_PER_STATEMENT = 50
 
+#: `DeliveryQuerySet._in_partitions`, as SQL.
+WAITS_IN_PARTITION = "ready_at IS NOT NULL AND due_at IS NULL AND finished_at IS NULL"
+
 
 def lock_ready(
     db: Backend,
@@ -80,11 +83,11 @@ def rows_by_key_sql(db: Backend, table: str, columns: str, keys: Sequence[int]) 
 
 
 def _due_in_partition(db: Backend, columns: str, key: object, direction: str = "") -> str:
-    """Takes a stored name and the time as parameters. The condition is that of `_in_partitions`."""
+    """Takes a stored name and the time as parameters."""
     return (
         f"SELECT {columns} FROM {DELIVERIES} d {db.ready_index_hint} "
         f"WHERE d.subscriber = %s AND d.partition_key = {key} AND d.ready_at <= %s "
-        f"AND d.due_at IS NULL AND d.finished_at IS NULL ORDER BY d.ready_at {direction}, d.id {direction}"
+        f"AND {WAITS_IN_PARTITION} ORDER BY d.ready_at {direction}, d.id {direction}"
     )
 
 

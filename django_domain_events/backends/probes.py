@@ -3,6 +3,7 @@
 from datetime import datetime
 
 from django_domain_events.backends.base import Backend, id_list
+from django_domain_events.backends.partitions import WAITS_IN_PARTITION
 from django_domain_events.backends.rows import DELIVERIES, Candidate, ClaimRequest
 
 
@@ -17,7 +18,7 @@ def lock_least_failed(
         hint, time, waits = db.due_index_hint, "d.due_at", "d.status <> 'running' AND d.partition_key IS NULL"
     else:
         hint, time = db.ready_index_hint, "d.ready_at"
-        waits = f"d.partition_key = {partition_key:d} AND d.due_at IS NULL AND d.finished_at IS NULL"
+        waits = f"d.partition_key = {partition_key:d} AND {WAITS_IN_PARTITION}"
     due = f"d.subscriber = %s AND d.suspect = FALSE AND {time} <= %s AND {waits}"
     parameters, order = [request.name, db.timestamp(now)], f"{time}, d.id LIMIT {limit:d}"
 
