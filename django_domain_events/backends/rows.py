@@ -1,6 +1,7 @@
 """The values that go in and out of the hot statements, which build no model instances."""
 
 import hashlib
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
@@ -11,6 +12,7 @@ from uuid import UUID
 import msgspec
 
 from django_domain_events.models.delivery import OnFailure, Status
+from django_domain_events.models.partitions import SHARED_PARTITION
 from django_domain_events.time_types import PlainDatetime
 
 EVENTS = "domain_events_event"
@@ -176,6 +178,11 @@ class ClaimedDelivery(msgspec.Struct, array_like=True, gc=False):
         return self.attempts + (not self.awaits_on_failure)
 
     @property
+    def partition(self) -> int:
+        """The key of its own partition, or else of the shared one."""
+        return self.partition_key or SHARED_PARTITION
+
+    @property
     def partition_text(self) -> str | None:
         """None for a delivery that has no partition of its own."""
         # The keys of the shared partition and of the expansions' are even.
@@ -218,6 +225,11 @@ class Candidate(NamedTuple):
     #: Its event's. None unless the claim `reads_contexts`.
     context_key: UUID | None
 
+    @property
+    def partition(self) -> int:
+        """The key of its own partition, or else of the shared one."""
+        return self.partition_key or SHARED_PARTITION
+
 
 class Cursor(NamedTuple):
     """A position in the due index."""
@@ -247,6 +259,10 @@ class PartitionUse(NamedTuple):
     may_mix: bool = True
     #: How many spare slots some partitions may have although they have calls running.
     further_calls: Mapping[int, int] = MappingProxyType({})
+    #: How many calls each partition had in the last claim, on average.
+    calls_per_partition: float = 1
+    #: A claim of this many calls takes not much longer than a claim of one.
+    short_claim_calls: float = math.inf
 
     def seconds_per_call(self, key: int) -> float:
         return max(self.known_seconds.get(key, self.usual_seconds), _LEAST_CALL_SECONDS)

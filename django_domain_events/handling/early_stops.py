@@ -44,15 +44,13 @@ class EarlyStops:
     def stops(self, claim: Claim, call: Sequence[ClaimedDelivery]) -> bool:
         if not (stops := self._stops):
             return False
-        found = [
-            stops.get((claim.subscriber, key)) for key in (None, call[0].partition_key or SHARED_PARTITION)
-        ]
+        found = [stops.get((claim.subscriber, key)) for key in (None, call[0].partition)]
         return any(stop and claim.started < stop.until for stop in found)
 
     def note(self, claim: Claim, result: Result) -> None:
         """A call has ended. Marks the result as urgent if it may change a breaker or a hold."""
         subscriber, declared = claim.subscriber, claim.policy.breakers
-        key = result.delivery.partition_key or SHARED_PARTITION
+        key = result.delivery.partition
         with self._lock:
             if result.hold_seconds:
                 self._stop(claim, None if key == SHARED_PARTITION else key, result)

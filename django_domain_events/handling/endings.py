@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from django_domain_events.backends.base import Backend
 from django_domain_events.handling.outcomes import Result, is_handlers_success
 from django_domain_events.handling.pending_results import Piece
-from django_domain_events.models.partitions import SHARED_PARTITION
 from django_domain_events.queue.breakers.counting import Ending
 from django_domain_events.queue.breakers.recording import are_healthy
 from django_domain_events.queue.claims import Claim
@@ -16,7 +15,7 @@ def may_change_breakers(db: Backend, policy: DeliveryPolicy, results: Sequence[R
     """Whether storing these results needs the subscriber's lock, to change a breaker or a hold."""
     if any(result.failed_call or result.hold_seconds for result in results):
         return True
-    keys = {result.delivery.partition_key or SHARED_PARTITION for result in results}
+    keys = {result.delivery.partition for result in results}
     return policy.has_breaker and not are_healthy(db, policy.breakers, list(keys))
 
 
@@ -25,7 +24,7 @@ def endings_of(piece: Piece, saved: Mapping[Claim, set[int]], cancelled: set[Res
     return [
         Ending(
             result.delivery.id,
-            result.delivery.partition_key or SHARED_PARTITION,
+            result.delivery.partition,
             # An erase cancels running deliveries, and the text that it has removed must not come back.
             None if result in cancelled else result.delivery.partition_text,
             result.delivery.tenant,

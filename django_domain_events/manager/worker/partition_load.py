@@ -17,6 +17,9 @@ _MOST_REMEMBERED = 20_000
 _HOLD_UP_SECONDS, _UNMIXED_SECONDS = 0.25, 5
 # A partition whose calls take longer than this gets no second spare slot.
 _PROMPT_SECONDS = 2
+# A short claim has one call for each 0.15 ms that a claim takes, and at least 50. Its rows then take about
+# a third of its time, however far away the database is.
+_SHORT_CLAIM_SECONDS_PER_CALL, _FEWEST_SHORT_CLAIM_CALLS = 0.00015, 50
 
 
 class PartitionLoad:
@@ -31,6 +34,9 @@ class PartitionLoad:
         self._succeeding: set[int] = set()
         # The running claims that have partitions, and whether one thread has several partitions' calls.
         self._running: dict[Claim, bool] = {}
+        self._calls_per_partition = 1.0
+        # When the last claim began, and how long the quickest of the recent ones took.
+        self._claim_began_at, self._claim_seconds = -math.inf, math.inf
 
     def is_in_use(self, now: float) -> bool:
         return self.due_at <= now or now < self._expected_until
@@ -43,7 +49,7 @@ class PartitionLoad:
     def use(
         self, now: float, untimed_slots: int, usual_seconds: float, *, is_spare: bool, further_calls: int
     ) -> PartitionUse:
-        """For the next claim. `untimed_slots` have claims from before any partition was met.
+        """For a claim that begins now. `untimed_slots` have claims from before any partition was met.
 
         The running partitions whose calls succeed promptly share `further_calls` equally.
         """
@@ -61,12 +67,19 @@ class PartitionLoad:
         known = self._seconds_per_call
         prompt = [key for key in running if key in self._succeeding and known[key] < _PROMPT_SECONDS]
         further = {key: further_calls // len(prompt) for key in prompt}
-        return PartitionUse(running, known, usual_seconds, is_spare, may_mix, further)
+        short = max(self._claim_seconds / _SHORT_CLAIM_SECONDS_PER_CALL, _FEWEST_SHORT_CLAIM_CALLS)
+        self._claim_began_at = now
+        return PartitionUse(
+            running, known, usual_seconds, is_spare, may_mix, further, self._calls_per_partition, short
+        )
 
     def claimed(self, claim: Claim, now: float, *, concurrent: bool) -> None:
         self.has_news = False
         if claim.has_partitions:
             self._expected_until = now + _EXPECTED_SECONDS
+        if claim.has_partitions and claim.calls:
+            self._calls_per_partition = len(claim.calls) / len({call[0].partition for call in claim.calls})
+            self._claim_seconds = min(now - self._claim_began_at, self._claim_seconds * 1.1)
         if claim.calls and self.is_in_use(now) and not claim.policy.remote:
             times = claim.call_times = CallTimes(claim.clock)
             # The runner takes a moment to start them, and the next claim may come sooner.

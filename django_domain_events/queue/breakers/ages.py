@@ -5,7 +5,6 @@ from datetime import datetime
 
 from django_domain_events.backends.base import Backend
 from django_domain_events.backends.rows import ClaimedDelivery
-from django_domain_events.models.partitions import SHARED_PARTITION
 from django_domain_events.queue.breakers.declared import DeclaredBreakers
 from django_domain_events.queue.breakers.recording import breaker_states
 from django_domain_events.queue.breakers.state import open_periods
@@ -18,7 +17,7 @@ def seconds_open(
     if not (declared.own or declared.of_partitions):
         return {}
     aging = [
-        (row.id, row.partition_key or SHARED_PARTITION, row.retrying_since.timestamp())
+        (row.id, row.partition, row.retrying_since.timestamp())
         for call in calls
         for row in call
         if row.retrying_since

@@ -80,6 +80,11 @@ class PartitionLimits:
             elif not capacity.calls and capacity.opens_in is not None:
                 self.held[key] = capacity.opens_in
 
+    def load_capped(self, most_calls: Mapping[int, float]) -> None:
+        """Like `load`, but allows each partition no more than that. One that may have none is not read."""
+        self.load([key for key, most in most_calls.items() if most])
+        self.allowed |= {key: min(most, self.allowed.get(key, 0)) for key, most in most_calls.items()}
+
     def count(self, calls_by_key: Mapping[int, Sequence[Sequence[int]]]) -> bool:
         """Count these claimed calls. Returns whether a gate has counted them as starts."""
         counts_starts = False

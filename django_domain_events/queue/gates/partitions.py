@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from django_domain_events.backends.partitions import lock_ready, with_due_rows
 from django_domain_events.backends.rows import Candidate, PartitionUse, Wakeup
 from django_domain_events.models.delivery import Status
-from django_domain_events.models.partitions import SHARED_PARTITION
 from django_domain_events.queue import transitions
 from django_domain_events.queue.gates.base import MOST_SET_ASIDE, ClaimTransaction, Gate, LimitScope
 from django_domain_events.queue.gates.partition_limits import LimitGates, PartitionLimits
@@ -23,6 +22,8 @@ _SECONDS_PER_ROW_READ = 0.00002
 # a handicap, an endless stream of new partitions would keep one with a backlog waiting for ever.
 _LARGEST_HANDICAP_SECONDS = 0.025
 _MOST_SUSPECTS_READ = 50
+# What each waiting partition adds to a short claim.
+_CALLS_PER_CONTENDER = 5
 
 
 class PartitionGate(Gate):
@@ -55,22 +56,18 @@ class _LimitedClaim(Gate):
     def trim(self, tx: ClaimTransaction, calls: list[list[Candidate]]) -> list[list[Candidate]]:
         if not tx.has_partitions:
             return calls
-        self._keys = {call[0].id: call[0].partition_key or SHARED_PARTITION for call in calls}
         by_key: defaultdict[int, list[list[Candidate]]] = defaultdict(list)
         for call in calls:
-            if len(own := by_key[key := self._keys[call[0].id]]) < self._allowed(key):
-                own.append(call)
+            key = self._keys[call[0].id] = call[0].partition
+            by_key[key].append(call)
+        kept = [own[: int(min(len(own), self._limits.allowed[key]))] for key, own in by_key.items()]
         # One thread may run them all in turn, so the partitions with the fewest calls go first.
-        return [call for own in sorted(by_key.values(), key=len) for call in own]
+        return [call for own in sorted(kept, key=len) for call in own]
 
     def claimed(self, scope: LimitScope, calls: Sequence[Sequence[int]]) -> None:
         for call in calls if self._keys else ():
             self._claimed[self._keys[call[0]]].append(call)
         self._tx.counts_starts |= self._limits.count(self._claimed)
-
-    def _allowed(self, key: int) -> float:
-        """How many calls this claim may have of the partition."""
-        return self._limits.allowed[key]
 
     def _needs_partitions(self, due: Sequence[Candidate]) -> bool:
         return self._has_declared_limits or any(row.partition_key is not None for row in due)
@@ -97,7 +94,7 @@ class _PartitionsClaim(_LimitedClaim):
                 return due
             tx.has_partitions = True
             queue.join(self._move_into_partitions(due, limit), self._handicap)
-            self._limits.load([key for key in queue.runtimes if self._most_calls(key)])
+            self._load_limits(list(queue.runtimes))
         shares, rows_per_call = self._shares(queue, calls), -(-limit // calls)
         rows = self._lock_rows(
             {key: n * rows_per_call for key, n in shares.quotas.items()}, shares.calls * rows_per_call
@@ -118,8 +115,8 @@ class _PartitionsClaim(_LimitedClaim):
         return has_progressed and has_more
 
     def _read_queue(self, calls: int) -> TurnQueue:
-        tx = self._tx
-        queue = TurnQueue(tx.db, tx.request.name, tx.now, calls + len(self._use.running) + _SPARE_PARTITIONS)
+        tx, needed = self._tx, math.ceil(calls / self._use.calls_per_partition)
+        queue = TurnQueue(tx.db, tx.request.name, tx.now, needed + len(self._use.running) + _SPARE_PARTITIONS)
         # Capped, because one slow call can make the usual time far too long for a moment.
         spacing = min(self._use.usual_seconds, 2 * _LARGEST_HANDICAP_SECONDS)
         self._has_moved_any = queue.take_wakeups(self._handicap, spacing)
@@ -140,16 +137,16 @@ class _PartitionsClaim(_LimitedClaim):
         transitions.enter_partitions(tx.db, [row.id for row in waiting])
         self._has_moved_any |= bool(waiting)
         self._may_have_more_to_move = len(due) >= MOST_SET_ASIDE
-        return list(dict.fromkeys(row.partition_key or SHARED_PARTITION for row in waiting))
+        return list(dict.fromkeys(row.partition for row in waiting))
 
-    def _allowed(self, key: int) -> float:
-        most = self._most_calls(key)
-        return most and min(most, super()._allowed(key))
+    def _load_limits(self, keys: list[int]) -> None:
+        if self._use.is_spare:
+            self._limits.load_capped({key: self._spare_calls(key) for key in keys})
+        else:
+            self._limits.load(keys)
 
-    def _most_calls(self, key: int) -> float:
-        """How many calls the worker has room for, whatever the partition's limits say."""
-        if not self._use.is_spare:
-            return math.inf
+    def _spare_calls(self, key: int) -> float:
+        """How many calls the spare slots have room for, whatever the partition's limits say."""
         if key in self._use.running:
             return self._use.further_calls.get(key, 0)
         # One slot. A thread can run many calls in it.
@@ -158,11 +155,11 @@ class _PartitionsClaim(_LimitedClaim):
     def _has_room(self, key: int) -> bool:
         if self._use.is_spare and key in self._claimed:
             return False
-        return self._allowed(key) > len(self._claimed.get(key, ()))
+        return self._limits.allowed[key] > len(self._claimed.get(key, ()))
 
     def _shares(self, queue: TurnQueue, calls: int) -> Shares:
         contenders = [
-            Contender(key, queue.runtimes[key], self._use.seconds_per_call(key), self._allowed(key))
+            Contender(key, queue.runtimes[key], self._use.seconds_per_call(key), self._limits.allowed[key])
             for key in queue.in_order()
             if self._has_room(key)
         ]
@@ -172,14 +169,17 @@ class _PartitionsClaim(_LimitedClaim):
             return Shares(dict.fromkeys(keys, 1), len(keys))
         if self._tx.request.concurrent:
             return share_slots(contenders, calls)
-        return share_thread(contenders, calls, may_mix=self._use.may_mix)
+        # A new event waits for the claim that is under way, and then for its own. So the backlogs of a few
+        # partitions must not make claims long.
+        most = self._use.short_claim_calls + _CALLS_PER_CONTENDER * len(contenders)
+        return share_thread(contenders, int(min(calls, most)), may_mix=self._use.may_mix)
 
     def _lock_rows(self, quotas: dict[int, int], limit: int) -> list[Candidate]:
         if not quotas:
             return []
         tx = self._tx
         rows = lock_ready(tx.db, tx.request, quotas, limit, tx.now, from_newest=tx.is_overtaking)
-        keys = {row.id: row.partition_key or SHARED_PARTITION for row in rows}
+        keys = {row.id: row.partition for row in rows}
         # Unless the limit was reached, every partition was asked. Otherwise those before the last one were.
         unmet = set(keys.values())
         for key in quotas:
@@ -197,7 +197,7 @@ class _PartitionsClaim(_LimitedClaim):
         """A call is charged in advance, with the time that its partition's calls have taken so far."""
         runtimes, asked = queue.runtimes, self._rows_read
         # Partitions that were passed over must not stay at the front, or they could be all that claims read.
-        passed = [key for key in runtimes if not self._has_room(key) and key not in asked]
+        passed = [key for key in runtimes if key not in asked and not self._has_room(key)]
         if asked or queue.has_unread:
             level = max(runtimes[key] for key in asked or runtimes) if runtimes else 0
             runtimes |= {key: level + _SECONDS_PER_ROW_READ for key in passed if runtimes[key] <= level}
@@ -218,7 +218,7 @@ class _SuspectsClaim(_LimitedClaim):
         if expired := [row.id for row in found if row.status == Status.RUNNING]:
             transitions.rescue_expired(tx.db, expired, tx.now, remote=tx.remote)
         rows = [row for row in found if row.status != Status.RUNNING]
-        keys = {row.id: row.partition_key or SHARED_PARTITION for row in rows}
+        keys = {row.id: row.partition for row in rows}
         self._limits.load(list(set(keys.values())))
         # Out of the due index, or the supervisor would keep an isolated worker waiting for them.
         held = {id: key for id, key in keys.items() if key in self._limits.held}

@@ -5,7 +5,6 @@ from itertools import groupby
 
 from django_domain_events.backends.probes import lock_least_failed
 from django_domain_events.backends.rows import Candidate
-from django_domain_events.models.partitions import SHARED_PARTITION
 from django_domain_events.queue.gates.base import ClaimTransaction
 
 
@@ -33,7 +32,7 @@ def choose_probes_of_partitions(
     if not probing:
         return rows
     chosen: list[Candidate] = []
-    for key, group in groupby(rows, lambda row: row.partition_key or SHARED_PARTITION):
+    for key, group in groupby(rows, lambda row: row.partition):
         own = list(group)
         chosen += choose_probes(tx, own, len(own)) if key in probing else own
     return chosen

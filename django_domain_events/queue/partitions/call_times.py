@@ -4,7 +4,6 @@ from collections import deque
 from collections.abc import Callable, Sequence
 
 from django_domain_events.backends.rows import ClaimedDelivery
-from django_domain_events.models.partitions import SHARED_PARTITION
 
 
 class CallTimes:
@@ -18,7 +17,7 @@ class CallTimes:
         self.ended: deque[tuple[int, float, bool]] = deque()
 
     def start(self, call: Sequence[ClaimedDelivery]) -> None:
-        self.running[call[0].id] = (call[0].partition_key or SHARED_PARTITION, self._clock())
+        self.running[call[0].id] = (call[0].partition, self._clock())
 
     def end(self, call: Sequence[ClaimedDelivery], *, succeeded: bool) -> None:
         key, started = self.running.pop(call[0].id)
