@@ -41,7 +41,7 @@ T = TypeVar("T")
 #: In the settings of a manager's own connection: the seconds after which the server should end a transaction
 #: that has gone silent. A frozen or lost manager would otherwise keep its locks.
 IDLE_LIMIT = "DOMAIN_EVENTS_IDLE_LIMIT"
-_STATS_PER_STATEMENT, _MOST_PARAMETERS = 90, 999
+_MOST_PARAMETERS = 999
 _NO_QUEUE = Turn()
 _COLUMNS = {field.attname: str(field.column) for field in Delivery._meta.fields}
 _CANDIDATE_COLUMNS = ", ".join(f"d.{name}" for name in Candidate._fields[:-1])
@@ -230,11 +230,13 @@ class Backend(ABC):
         rows = [(name, key, self.timestamp(at), ahead) for name, key, at, ahead in dict.fromkeys(wakeups)]
         self.insert_rows(WAKEUPS, Wakeup._fields, rows)
 
-    def insert_rows(self, table: str, columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    def insert_rows(
+        self, table: str, columns: Sequence[str], rows: Sequence[Sequence[Any]], on_conflict: str = ""
+    ) -> None:
         marks = f"({', '.join(['%s'] * len(columns))})"
         for chunk in chunks(rows, _MOST_PARAMETERS // len(columns)):
             sql = f"INSERT INTO {table} ({', '.join(columns)}) VALUES {', '.join([marks] * len(chunk))}"
-            self.execute(sql, [value for row in chunk for value in row])
+            self.execute(f"{sql} {on_conflict}", [value for row in chunk for value in row])
 
     def insert_each(self, deliveries: Sequence[Mapping[str, Any]]) -> None:
         """Add deliveries that all give the same fields. Model instances would take several times as long."""
@@ -274,16 +276,10 @@ class Backend(ABC):
     def add_stats(self, rows: Sequence[Sequence[Any]]) -> None:
         """Add rows of (span, start, subscriber, *COUNTERS) to the stored ones."""
         columns = ("span", "start", "subscriber", *SubscriberStats.COUNTERS)
-        marks = f"({', '.join(['%s'] * len(columns))})"
         # One statement needs no transaction, in which a frozen worker would keep the others waiting.
-        with self.writing() if len(rows) > _STATS_PER_STATEMENT else nullcontext():
+        with self.writing() if len(rows) * len(columns) > _MOST_PARAMETERS else nullcontext():
             # Sorted, so that all workers lock in one order.
-            for chunk in chunks(sorted(rows, key=tuple), _STATS_PER_STATEMENT):
-                self.execute(
-                    f"INSERT INTO {STATS} ({', '.join(columns)}) VALUES {', '.join([marks] * len(chunk))} "
-                    + self._stats_upsert(),
-                    [value for row in chunk for value in row],
-                )
+            self.insert_rows(STATS, columns, sorted(rows, key=tuple), self._stats_upsert())
 
     def delete_rows(self, table: str, ids: Sequence[int]) -> None:
         """Delete by primary key, touching no other row. The ORM's collector would load every one."""

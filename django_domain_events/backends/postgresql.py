@@ -182,13 +182,15 @@ class PostgreSQLBackend(Backend):
         sql = f"SELECT ctid::text FROM {DELIVERIES} WHERE id = ANY(%s::bigint[])"
         return [address for (address,) in self.execute(sql, [_array(ids)])]
 
-    def insert_rows(self, table: str, columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    def insert_rows(
+        self, table: str, columns: Sequence[str], rows: Sequence[Sequence[Any]], on_conflict: str = ""
+    ) -> None:
         if len(rows) <= _FEW_ROWS:
-            return super().insert_rows(table, columns, rows)
+            return super().insert_rows(table, columns, rows, on_conflict)
         # The driver takes far longer over thousands of placeholders than the server does over JSON.
         listed, names = ", ".join(columns), [column.strip('"') for column in columns]
         source = f"json_populate_recordset(NULL::{table}, %s::json)"
-        sql = f"INSERT INTO {table} ({listed}) SELECT {listed} FROM {source}"
+        sql = f"INSERT INTO {table} ({listed}) SELECT {listed} FROM {source} {on_conflict}"
         self.execute(sql, [_encode([dict(zip(names, row, strict=True)) for row in rows]).decode()])
         return None
 
