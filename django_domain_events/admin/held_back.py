@@ -9,8 +9,6 @@ from django_domain_events.operations.reach import reachable_deliveries
 from django_domain_events.queue import order
 from django_domain_events.queue.policy import policy_for
 
-_NOT_STARTED = (OrderState.QUEUED, OrderState.BLOCKED)
-
 
 def behind(head: Delivery) -> DeliveryQuerySet:
     """The deliveries that cannot start until this one succeeds or is discarded."""
@@ -21,9 +19,11 @@ def behind(head: Delivery) -> DeliveryQuerySet:
         head.key
         and (head.order_state == OrderState.HOLDING or head.status == Status.FAILED)
         and _keeps_order(head.subscriber)
+        # Those that were claimed along with the head stay marked as HOLDING.
+        and ahead_of(head) is None
     ):
         return rows.filter(
-            order_state__in=_NOT_STARTED,
+            order_state__in=OrderState.values,
             subscriber__in=get_registry().names_of(head.subscriber),
             key=head.key,
         ).exclude(pk=head.pk)
@@ -48,11 +48,14 @@ def ahead_of(delivery: Delivery) -> Delivery | None:
 def holds_back_others() -> Q:
     """True for a delivery at the head of a key or a sequence, if others are blocked behind it."""
     blocked = Delivery.objects.filter(order_state=OrderState.BLOCKED)
-    same_key = blocked.filter(subscriber=OuterRef("subscriber"), key=OuterRef("key"))
+    same_key = (
+        Delivery.objects.all()._blocked().filter(subscriber=OuterRef("subscriber"), key=OuterRef("key"))
+    )
     in_sequence = blocked.filter(event_id=OuterRef("event_id"), position__gt=OuterRef("position"))
     # When a key option changes, a failed delivery gets a new key. It holds that key although it never started
     # under it, so it is not marked HOLDING.
-    holds_key = Q(order_state=OrderState.HOLDING) | Q(status=Status.FAILED)
+    has_its_turn = Q(due_at__isnull=False) | Q(ready_at__isnull=False)
+    holds_key = Q(has_its_turn, order_state=OrderState.HOLDING) | Q(status=Status.FAILED)
     is_unblocked = Q(position__isnull=False) & ~Q(order_state=OrderState.BLOCKED)
     return Q(Exists(same_key), holds_key) | Q(Exists(in_sequence), is_unblocked)
 

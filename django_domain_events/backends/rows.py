@@ -278,6 +278,8 @@ class ClaimRequest:
     max_bytes: int = 2 * 1024 * 1024
     #: The calls will run at the same time. Otherwise one thread runs them in turn.
     concurrent: bool = False
+    #: How many calls may be for followers: the deliveries behind the head of a key, which run after it.
+    followers: int = 0
     #: Claim suspects, which run alone, instead of the other deliveries.
     isolated: bool = False
     #: False after an outage, when a lease may have expired although its worker is alive.

@@ -19,6 +19,7 @@ from django_domain_events.failures import SUMMARY_LIMIT, describe_error
 from django_domain_events.handling.endings import endings_of, may_change_breakers
 from django_domain_events.handling.outcomes import Outcome, Result, final_failure_of
 from django_domain_events.handling.pending_results import Piece
+from django_domain_events.handling.storing_order import storable_in_order
 from django_domain_events.models.delivery import OnFailure
 from django_domain_events.queue import transitions
 from django_domain_events.queue.attempts import NewAttempt, keep_attempts
@@ -110,8 +111,9 @@ def _store_together(piece: Piece, lock_wait: LockWait) -> dict[Claim, Stored]:
         elif policy.keeps_order and not is_one_step:
             # A claim could block a successor just after this has looked for one. The lock prevents that.
             _lock(db, policy, lock_wait, _ORDER_LOCK_SECONDS)
-        saved = {claim: _save_successes(claim, results) for claim, results in piece.items()}
-        cancelled = [] if only_successes else _save_others(db, policy, piece, saved)
+        storable = {claim: storable_in_order(claim, results) for claim, results in piece.items()}
+        saved = {claim: _save_successes(claim, results) for claim, results in storable.items()}
+        cancelled = _save_others(db, policy, storable, saved)
         transitions.unblock_successors(db, ordered)
         recorded = record(lock, policy.breakers, endings_of(piece, saved, set(cancelled))) if lock else None
     for result in cancelled:
@@ -163,6 +165,8 @@ def _save_others(
         for result in results
         if result.outcome is not Outcome.SUCCEEDED and not result.committed
     }
+    if not others:
+        return []
     rows = db.deliveries.filter(id__in=[id for id, _ in others], token__in={token for _, token in others})
     locked = rows.select_for_update(skip_locked=True).values_list("id", "token", "discard_requested")
     wanted: list[Result] = []

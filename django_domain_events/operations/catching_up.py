@@ -6,7 +6,7 @@ from django.db.models import Exists, OuterRef
 
 from django_domain_events.backends.base import Backend
 from django_domain_events.models.bookkeeping import SubscriberState
-from django_domain_events.models.delivery import FAILING, OrderState
+from django_domain_events.models.delivery import FAILING
 from django_domain_events.publishing.commit import when_committed
 
 
@@ -15,7 +15,7 @@ def let_successors_catch_up(db: Backend, ids: Sequence[int]) -> None:
 
     An unblocked delivery keeps its first due time, which may be hours ago. Call this before the change.
     """
-    blocked = db.deliveries.filter(order_state=OrderState.BLOCKED)
+    blocked = db.deliveries._blocked()
     failing = db.deliveries.filter(id__in=ids, status__in=FAILING).exclude(key=None, position=None)
     if not failing.exists():
         return

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from datetime import datetime
+from functools import partial
 
 from django.db.models import BooleanField, ExpressionWrapper, Q
 
@@ -9,6 +10,7 @@ from django_domain_events.backends.base import Backend, chunks
 from django_domain_events.backends.deadlocks import reruns_after_deadlock
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.failures import SUMMARY_LIMIT
+from django_domain_events.handling.attempt import current_attempt
 from django_domain_events.models import Delivery, Event
 from django_domain_events.models.delivery import DONE, DeliveryQuerySet, OnFailure, Status, with_status
 from django_domain_events.operations.catching_up import let_successors_catch_up
@@ -134,6 +136,9 @@ def discard_batch(db: Backend, ids: Sequence[int], reason: str) -> list[int]:
         running = {id for id, leased, _ in found if leased}
         let_successors_catch_up(db, locked)
         transitions.request_discard(db, sorted(running), reason)
+        if attempt := current_attempt():
+            # A handler can rely on cancelling a later event of its key, even if one claim has them both.
+            when_committed(db, partial(attempt.claim.note_discarded, db, running))
         transitions.discard(db, [id for id in locked if id not in running], reason)
         if groups := {uuid for _, _, uuid in found if uuid}:
             when_committed(db, lambda: finish_groups(db, groups))

@@ -12,7 +12,7 @@ from django_domain_events.backends.rows import ClaimedDelivery, ClaimRequest, Le
 from django_domain_events.declarations.subscribers.subscriber import Subscriber
 from django_domain_events.queue import messages, transitions
 from django_domain_events.queue.admission import admit_due
-from django_domain_events.queue.batching import into_calls, with_followers
+from django_domain_events.queue.batching import add_followers, fill_batches, into_calls, predecessors_in, trim
 from django_domain_events.queue.breakers.ages import seconds_open
 from django_domain_events.queue.gates.base import ClaimTransaction, Preparation, combined_capacity
 from django_domain_events.queue.gates.partition_limits import start_enqueued
@@ -60,6 +60,10 @@ class Claim:
     call_times: CallTimes | None = None
     #: By delivery: for how much of its age a breaker was open. `max_age` leaves that out.
     open_seconds: dict[int, float] = field(default_factory=dict)
+    #: For each follower, the delivery of its key that comes just before it. Earlier followers come first.
+    predecessors: dict[int, int] = field(init=False)
+    #: The calls that follow no other, and so may start at once.
+    first_calls: list[list[ClaimedDelivery]] = field(init=False)
     #: How many of its calls may run at once. A dispatcher lowers this to the slots that the claim gets.
     slots: int = field(init=False)
     #: `claimed_at`, by `clock`.
@@ -68,7 +72,9 @@ class Claim:
     size: int = field(init=False)
 
     def __post_init__(self) -> None:
-        self.slots, self.started = len(self.calls), self.clock()
+        behind = self.predecessors = predecessors_in(self.calls) if self.policy.keeps_order else {}
+        self.first_calls = [call for call in self.calls if call[0].id not in behind] if behind else self.calls
+        self.slots, self.started = len(self.first_calls), self.clock()
         self.size = sum(
             [
                 len(row.data) + len(row.metadata) + len(row.checkpoint or "")
@@ -80,6 +86,12 @@ class Claim:
     @property
     def subscriber(self) -> Subscriber:
         return self.policy.subscriber
+
+    def note_discarded(self, db: Backend, ids: set[int]) -> None:
+        """Keep these deliveries from starting, if it has them as followers."""
+        for call in self.calls if db.alias == self.db.alias else ():
+            if call[0].id in ids and call[0].id in self.predecessors:
+                call[0].discard_requested = True
 
     def age(self) -> float:
         return self.clock() - self.started
@@ -190,10 +202,9 @@ def _claim_through_gates(
             return _hand_over(tx, claim)
 
     admitted, set_aside, preparation, has_read_all = admit_due(tx, allowed, size)
-    batches = into_calls(admitted, size)
-    for gate in tx.gates:
-        batches = gate.trim(tx, batches)
-    calls = with_followers(tx, batches[:allowed], size)
+    chosen = trim(tx, into_calls(admitted, size))[:allowed]
+    chosen = fill_batches(tx, chosen, size) if size > 1 else add_followers(tx, chosen, capacity.calls)
+    calls = [[row.id for row in call] for call in chosen]
     started = _start(tx, calls)
     fitting = [[row.id for row in call] for call in started]
     _count(tx, fitting)

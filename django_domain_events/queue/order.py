@@ -13,6 +13,7 @@ from uuid import UUID
 from django.db.models import Exists, OuterRef
 
 from django_domain_events.backends.base import Backend, chunks, id_list
+from django_domain_events.backends.keys import Turn
 from django_domain_events.backends.rows import DELIVERIES
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.models.delivery import DONE, WAITING, OrderState, Status
@@ -36,19 +37,15 @@ _ORDERED_AMONG = (
 class OrderedRow(NamedTuple):
     id: int
     key: UUID
-    key_source: int | None
     order_state: int
     status: Status
-    suspect: bool
     first_due_at: datetime
     due_at: datetime | None
     ready_at: datetime | None
-    max_batch: int | None
 
     @property
-    def turn(self) -> tuple[bool, datetime, int]:
-        """Sorts a key's deliveries. One that has started stays ahead, even of one that commits late."""
-        return self.order_state != OrderState.HOLDING, self.first_due_at, self.id
+    def turn(self) -> Turn:
+        return Turn(self.order_state != OrderState.HOLDING, self.first_due_at, self.id)
 
     @property
     def is_blocked(self) -> bool:
@@ -63,11 +60,11 @@ class Successors(NamedTuple):
 
 
 def heads(
-    db: Backend, names: Sequence[str], member_ids: Collection[int], *, skip_own_heads: bool = False
+    db: Backend, names: Sequence[str], member_ids: Collection[int], *, skip_lone: bool = False
 ) -> dict[UUID, OrderedRow]:
     """The head of each key that one of these deliveries has, in a few index lookups for each key.
 
-    `skip_own_heads` may leave out a key whose head is that very delivery, which saves loading it.
+    `skip_lone` leaves out a key if that very delivery is its head, and no other has started or is blocked.
     """
     firsts = ", ".join(_FIRST_IN_STATE.format(order_state=state.value) for _ in names for state in OrderState)
     parameters = [name for name in names for _ in OrderState]
@@ -76,22 +73,15 @@ def heads(
         ids: set[int] = set()
         sql = f"SELECT d.id, {firsts} FROM {DELIVERIES} d WHERE d.id IN ({id_list(chunk)})"
         for member, *contenders in db.execute(sql, parameters):
-            if not (skip_own_heads and {member, None}.issuperset(contenders)):
+            # The first of those that hold the key hides any others.
+            is_holding = any(contenders[OrderState.HOLDING :: len(OrderState)])
+            if not skip_lone or is_holding or not {member, None}.issuperset(contenders):
                 ids.update(filter(None, contenders))
         rows = db.deliveries.filter(id__in=ids).values_list(*OrderedRow._fields) if ids else ()
         for row in map(OrderedRow._make, rows):
             if row.key not in found or row.turn < found[row.key].turn:
                 found[row.key] = row
     return found
-
-
-def first_of_key(db: Backend, names: Sequence[str], key: UUID, count: int) -> list[OrderedRow]:
-    """The first `count` deliveries of one key, in order."""
-    rows = db.deliveries.filter(key=key).order_by("first_due_at", "id").values_list(*OrderedRow._fields)
-    parts = (
-        rows.filter(subscriber=name, order_state=state)[:count] for name in names for state in OrderState
-    )
-    return sorted((OrderedRow._make(row) for part in parts for row in part), key=lambda row: row.turn)[:count]
 
 
 def successors(db: Backend, ids: Sequence[int]) -> Successors:

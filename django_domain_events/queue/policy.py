@@ -168,10 +168,18 @@ def _gates(subscriber: Subscriber, remote: bool) -> Iterator[Gate]:
         option = KeyOption(subscriber, key_fingerprint(key), deduplicates=bool(subscriber.dedupe_by))
         yield KeyGate(option)
         if subscriber.ordered_by:
-            # Only heads are checked for duplicates, so followers in a head's batch would escape the check.
-            yield OrderingGate(allows_followers=not subscriber.dedupe_by)
+            yield OrderingGate(allows_followers=_allows_followers(subscriber))
         if subscriber.dedupe_by:
             yield DedupeGate(option.fingerprint, keeps_order=bool(subscriber.ordered_by))
+
+
+def _allows_followers(subscriber: Subscriber) -> bool:
+    # Only heads are checked for duplicates, so followers would escape the check.
+    if subscriber.dedupe_by:
+        return False
+    # An `on_failure` function ends its delivery at once, before the successes ahead of it are stored. That
+    # cannot happen where each call commits its own success, nor in a batch, which fails only when alone.
+    return not callable(subscriber.on_failure) or subscriber.atomic or subscriber.batch
 
 
 def _partition_gates(

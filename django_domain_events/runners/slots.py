@@ -24,23 +24,50 @@ class Job:
         """Calls that have not started within `release_after` seconds are released, for other slots to run."""
         self.claim, self.completer, self.on_slot_freed = claim, completer, on_slot_freed
         # Slots pop from the left and `release_unstarted` from the right, so each call has one taker.
-        self.unstarted = deque(claim.calls)
+        self.unstarted = deque(claim.first_calls)
+        # The calls that wait for a success, by the id of its delivery. Whoever pops one is its only taker.
+        self._followers = {
+            claim.predecessors[call[0].id]: call
+            for call in (claim.calls if claim.predecessors else ())
+            if call[0].id in claim.predecessors
+        }
+        self.has_begun = False
         is_early = claim.counts_starts or claim.size_is_guess
         self.release_at = claim.clock() + (_EARLY_RELEASE_SECONDS if is_early else release_after)
 
     def release_if_late(self) -> None:
         """Release the calls that wait behind some that have turned slow. Any thread may call this."""
-        has_begun = len(self.unstarted) < len(self.claim.calls)
-        if has_begun and self.claim.clock() > self.release_at:
+        if self.has_begun and self.claim.clock() > self.release_at:
             self.release_unstarted()
+            self._release(self._pop_followers(list(self._followers)))
 
     def release_unstarted(self) -> None:
-        released: list[Result] = []
+        """Leaves only the followers of the calls that are running."""
+        rows: list[ClaimedDelivery] = []
         with suppress(IndexError):
             while True:
-                released += [Result(row, Outcome.RELEASED, False) for row in self.unstarted.pop()]
-        if released:
-            self.completer.add(self.claim, released)
+                rows += self.unstarted.pop()
+        self._release(rows + self._pop_followers([row.id for row in rows]))
+
+    def follow_up(self, call: list[ClaimedDelivery], *, succeeded: bool) -> None:
+        """After a success, the next call of its key may start. Anything else releases all that follow."""
+        if not succeeded:
+            self._release(self._pop_followers([call[-1].id]))
+        elif follower := self._followers.pop(call[-1].id, None):
+            self.unstarted.append(follower)
+
+    def _pop_followers(self, ids: list[int]) -> list[ClaimedDelivery]:
+        """All that wait behind these deliveries, directly or not."""
+        rows = []
+        for id in ids:
+            while call := self._followers.pop(id, None):
+                rows += call
+                id = call[-1].id
+        return rows
+
+    def _release(self, rows: list[ClaimedDelivery]) -> None:
+        if rows:
+            self.completer.add(self.claim, [Result(row, Outcome.RELEASED, False) for row in rows])
 
 
 class Slot:
@@ -62,8 +89,9 @@ class Slot:
 
     def start(self, call: list[ClaimedDelivery]) -> Attempt | None:
         """None if the call is released instead, because a breaker has opened or a hold begun."""
-        claim = self._claim
+        claim, self.job.has_begun = self._claim, True
         if self.job.completer.release_if_stopped(claim, call):
+            self.job.follow_up(call, succeeded=False)
             if claim.call_times:
                 claim.call_times.drop(call)
             return None
@@ -81,6 +109,8 @@ class Slot:
         if claim.call_times:
             claim.call_times.end(call, succeeded=not has_raised)
         add_results(self.job.completer, claim, results)
+        if claim.predecessors:
+            self.job.follow_up(call, succeeded=results[-1].outcome is Outcome.SUCCEEDED)
 
     def free(self) -> None:
         self.job.on_slot_freed(FreedSlot(self._claim, self._calls_run, self._seconds, self._calls_raised))

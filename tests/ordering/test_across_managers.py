@@ -56,10 +56,11 @@ def test_order_sequences_deduplication_batches_and_concurrency_hold_through_kill
     for key in range(4):
         runs = [run for run in finished("ordered") if run.data["key"] == key]
         assert most_at_once(runs) == 1
-        # A kill may repeat what was not yet acknowledged, but never an earlier event after a later one.
-        assert [n for n, _ in itertools.groupby(run.n for run in runs)] == sorted(
-            n for n in keys if keys[n] == key
-        )
+        # A kill may repeat what was not yet acknowledged, but it goes on in order from there, to the end.
+        expected = sorted(n for n in keys if keys[n] == key)
+        assert (runs[0].n, runs[-1].n) == (expected[0], expected[-1])
+        for before, run in itertools.pairwise(runs):
+            assert expected.index(run.n) <= expected.index(before.n) + before.ok
         relayed = [n for run in finished("relay") if run.ok for n in run.batch if keys[n] == key]
         assert list(dict.fromkeys(relayed)) == sorted(n for n in keys if keys[n] == key)
     assert max(len(run.batch) for run in finished("relay")) > 1

@@ -1,5 +1,6 @@
 """Steps of the pipeline that the public API only offers as a whole. Tests reach them through here."""
 
+import math
 from datetime import timedelta
 
 from django_domain_events.backends import database
@@ -21,6 +22,7 @@ from django_domain_events.queue.polling import poll
 from django_domain_events.queue.stranded import unblock_stranded
 from django_domain_events.runners.inline import InlineRunner, run_claim, run_here
 from django_domain_events.runners.remote_worker import run_message
+from django_domain_events.runners.slots import Job, Slot
 from django_domain_events.testing.clock import SimulatedTime
 
 
@@ -111,6 +113,18 @@ def run_call(claim, call, completer):
     """Run one of a claim's calls in this thread. Returns the results that were stored."""
     completer.add(claim, run_unstored(claim, call))
     return completer.finish()
+
+
+def job_of(claim):
+    """What a runner makes of a claim."""
+    return Job(claim, completer_of(claim), lambda slot: None, release_after=math.inf)
+
+
+def run_in_slot(job, call):
+    """`run_call`, for a call that the job must allow to start. It may also release that call's followers."""
+    job.unstarted.remove(call)
+    Slot(job).end(call, run_unstored(job.claim, call))
+    return job.completer.finish()
 
 
 def unblock_all_stranded():

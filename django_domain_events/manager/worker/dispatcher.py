@@ -249,6 +249,7 @@ class Dispatcher:
             calls=1 if self._isolated or load.claim_errors else calls,
             max_bytes=load.bytes_to_claim(),
             concurrent=runner.concurrent,
+            followers=0 if self._isolated or runner.remote else load.prefetch.followers(),
             isolated=self._isolated,
             rescue_expired=not self._outages.recently_failed() and self._completer.leases_are_fresh(),
             resume_after=load.prefetch.pop_cursor(name, started),
@@ -262,7 +263,7 @@ class Dispatcher:
             raise
         finally:
             load.charge(self._clock() - started)
-        claim.slots = min(slots, len(claim.calls))
+        claim.slots = min(slots, claim.slots)
         claim.size_is_guess = len(claim.calls) > slots and not load.prefetch.seconds_per_call
         load.partitions.claimed(claim, self._clock(), concurrent=runner.concurrent)
         has_more = len(claim.calls) >= request.calls or claim.was_cut_short

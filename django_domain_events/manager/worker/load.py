@@ -30,6 +30,7 @@ class _RunningClaim:
     started: float
     #: For each slot. This much was charged in advance.
     expected_seconds: float
+    calls_run: int = 0
 
     def overrun(self, now: float) -> float:
         return max(0.0, now - self.started - self.expected_seconds)
@@ -194,10 +195,12 @@ class SubscriberLoad:
     def free(self, slot: FreedSlot, now: float) -> None:
         running = self._running[slot.claim]
         running.slots -= 1
+        running.calls_run += slot.calls_run
         self.slots -= 1
         self.active_at = now
         if not running.slots:
             del self._running[slot.claim]
+            self.prefetch.ended(slot.claim, running.calls_run)
         self.partitions.freed(slot.claim, is_last=not running.slots)
         self.charge(slot.seconds - running.expected_seconds)
         if slot.calls_run:

@@ -83,7 +83,7 @@ class PartitionLoad:
         if claim.calls and self.is_in_use(now) and not claim.policy.remote:
             times = claim.call_times = CallTimes(claim.clock)
             # The runner takes a moment to start them, and the next claim may come sooner.
-            for call in claim.calls if concurrent else claim.calls[:1]:
+            for call in claim.first_calls if concurrent else claim.calls[:1]:
                 times.start(call)
             first, last = claim.calls[0][0], claim.calls[-1][0]
             self._running[claim] = not concurrent and first.partition_key != last.partition_key

@@ -30,6 +30,7 @@ class Prefetch:
         #: 0 until some call has ended.
         self.seconds_per_call = 0.0
         self._calls_per_loop_slot = 1
+        self._most_followers = _MOST_ROWS
         # Claiming far ahead of ordered work would mostly meet keys that are taken, and block their rows.
         # Batches and async calls are exempt, because they may need more rows to fill their runner.
         one_by_one = policy.keeps_order and policy.batch_size == 1 and not policy.subscriber.is_async
@@ -55,6 +56,16 @@ class Prefetch:
     def may_guess_size(self) -> bool:
         """Whether its calls have yet to be timed, and claiming too many would use up none of its limits."""
         return not (self.seconds_per_call or self._policy.needs_lock or self._policy.batch_size > 1)
+
+    def followers(self) -> int:
+        """How many calls of the next claim may wait for another of their key."""
+        return min(self.calls_per_claim - 1, self._most_followers) if self._policy.keeps_order else 0
+
+    def ended(self, claim: Claim, calls_run: int) -> None:
+        """Where calls often fail or continue, most followers would be claimed only to be released."""
+        if claim.predecessors:
+            is_whole = calls_run == len(claim.calls)
+            self._most_followers = min(self._most_followers * 4 if is_whole else calls_run, _MOST_ROWS) or 1
 
     def for_event_loop(self, free_slots: int) -> tuple[int, int]:
         """How many of those slots to take, and how many calls to claim for them."""

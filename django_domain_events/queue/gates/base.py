@@ -10,7 +10,6 @@ from django_domain_events.backends.base import Backend
 from django_domain_events.backends.rows import Candidate, ClaimRequest, NewDelivery
 from django_domain_events.models.bookkeeping import LimitState
 from django_domain_events.queue.locks import SubscriberLock
-from django_domain_events.queue.order import OrderedRow
 from django_domain_events.queue.slots import Slot, occupied_slots
 from django_domain_events.queue.usage import Usage
 
@@ -121,8 +120,8 @@ class Gate:
         """Which of the calls that the admitted rows make may start, and in what order."""
         return calls
 
-    def followers(self, tx: ClaimTransaction, batch: Sequence[Candidate], room: int) -> list[OrderedRow]:
-        """Up to `room` more deliveries, locked, that may run in the same call as this admitted batch."""
+    def followers(self, tx: ClaimTransaction, heads: Sequence[Candidate], room: int) -> list[Candidate]:
+        """Up to `room` more deliveries, locked, that may run after these admitted ones, in that order."""
         return []
 
     def claimed(self, scope: LimitScope, calls: Sequence[Sequence[int]]) -> None:

@@ -2,7 +2,7 @@
 
 import bisect
 import itertools
-from collections import Counter
+from collections import Counter, defaultdict
 from types import SimpleNamespace
 
 from django.conf import settings
@@ -42,6 +42,7 @@ def check(evidence):
             disordered += evidence.effects_out_of_order(effects[name])
         elif "ordered_by" in options:
             disordered += evidence.out_of_order([(run.n, run.started, run.ended) for run in leased])
+            disordered += _ahead_of_their_turn(evidence, expected, runs[name])
         over_limit += _over_the_concurrency(leased, options.get("concurrency"))
         for tenant in set(tenants.values()):
             own = [run for run in leased if run.tenant == tenant]
@@ -115,6 +116,19 @@ def _leased(by_number):
         for run in tries
     ]
     return sorted(kept, key=lambda run: run.started)
+
+
+def _ahead_of_their_turn(evidence, numbers, by_number):
+    """Even a run that a fault repeats, or that has lost its lease, follows a success of the event before."""
+    by_key = defaultdict(list)
+    for n in sorted(numbers):
+        by_key[evidence.tenants[n], key_of(n)].append(n)
+    return sum(
+        not any(before.ok and before.ended <= run.started for before in by_number.get(earlier, ()))
+        for same_key in by_key.values()
+        for earlier, n in itertools.pairwise(same_key)
+        for run in by_number.get(n, ())
+    )
 
 
 def _out_of_sequence(first, second):

@@ -30,7 +30,7 @@ class Work:
     """A started call, as the engine and the oracle each know it."""
 
     claim: object
-    completer: object
+    job: object
     deliveries: list
     call: Call
 
@@ -301,7 +301,10 @@ class History(ExitStack):
         self.oracle.pass_time()
         use = {"usual_seconds": self.usual_seconds, "may_mix": self.random.random() < 0.8}
         use["has_met_any"] = self.has_met_partitions[name]
-        claim = internals.claim_as_worker(name, remote=remote, calls=most, use=use, **request)
+        followers = 0 if remote or request["isolated"] else self.random.choice([0, 1, *[MOST_CALLS - 1] * 3])
+        claim = internals.claim_as_worker(
+            name, remote=remote, calls=most, followers=followers, use=use, **request
+        )
         self.has_met_partitions[name] |= claim.has_partitions
         batches = [[delivery.id for delivery in call] for call in claim.calls]
         self.log("claim", name, most, request, "->", batches)
@@ -319,7 +322,7 @@ class History(ExitStack):
                 self.sent |= {(message.token, id): call for id in message.delivery_ids}
                 self.broker.append((message, call))
         else:
-            self._hand_to_threads(claim, calls, concurrent=request["concurrent"])
+            self._hand_to_threads(claim, calls)
         return True
 
     def _notice_changes(self, claim):
@@ -342,10 +345,11 @@ class History(ExitStack):
             self.oracle.replace(older, newest, taken_over=taken_over)
         self.oracle.note_turns()
 
-    def _hand_to_threads(self, claim, calls, *, concurrent):
-        completer = internals.completer_of(claim)
-        works = [Work(claim, completer, *pair) for pair in zip(claim.calls, calls, strict=True)]
-        self.threads += [[work] for work in works] if concurrent else [works]
+    def _hand_to_threads(self, claim, calls):
+        job, by_slot = internals.job_of(claim), defaultdict(list)
+        for deliveries, call in zip(claim.calls, calls, strict=True):
+            by_slot[call.slot].append(Work(claim, job, deliveries, call))
+        self.threads += by_slot.values()
 
     # The broker
 
@@ -361,7 +365,7 @@ class History(ExitStack):
         assert started == self.oracle.receive(call)
         if started:
             self.tokens |= dict.fromkeys(started, claim.lease.token)
-            self._hand_to_threads(claim, [call], concurrent=True)
+            self._hand_to_threads(claim, [call])
         return True
 
     def lose_message(self):
@@ -385,14 +389,18 @@ class History(ExitStack):
             self.oracle.seen["killed a batch"] += len(handled) > 1
             return self.crash(thread)
         work, outcome = thread.pop(0), outcome or self.random.choice(OUTCOMES)
-        self.threads = [each for each in self.threads if each]
         self.log("finish", [row.id for row in work.call.rows], outcome)
-        stored = self._run(work, outcome)
+        self._prepare(outcome)
+        stored = internals.run_in_slot(work.job, work.deliveries)
         assert self.handler.got == _as_seen(handled)
-        assert len(stored) == len(work.deliveries)
         if outcome == "succeed" and "atomic" in work.call.started_with:
             self.writes.update(str(row.data["n"]) for row in handled)
-        return self.oracle.finish(work.call, outcome, self.opened)
+        self.oracle.finish(work.call, outcome, self.opened)
+        released = [each for each in thread if not each.call.rows]
+        assert len(stored) == len(work.deliveries) + len(released)
+        thread[:] = [each for each in thread if each.call.rows]
+        self.threads = [each for each in self.threads if each]
+        return True
 
     def crash(self, thread=None):
         if not self.threads:
@@ -416,14 +424,14 @@ class History(ExitStack):
         fields = ("status", "token", "attempts", "failures", "crashes", "max_batch", "suspect", "last_error")
         rows = Delivery.objects.order_by("id").values_list(*fields)
         before = list(rows.all())
-        assert self._run(work, self.random.choice(OUTCOMES)) == []
+        self._prepare(self.random.choice(OUTCOMES))
+        assert internals.run_call(work.claim, work.deliveries, work.job.completer) == []
         assert list(rows.all()) == before
         self.oracle.seen["late result"] += 1
         return True
 
-    def _run(self, work, outcome):
+    def _prepare(self, outcome):
         self.handler.got, self.handler.outcome, self.opened = [], outcome, []
-        return internals.run_call(work.claim, work.deliveries, work.completer)
 
     def _note_opening(self, partition, whole_subscriber, **details):
         self.log("  opened", "the subscriber's" if whole_subscriber else partition)

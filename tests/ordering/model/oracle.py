@@ -157,6 +157,7 @@ class Oracle:
         assert self.has_expired(row.call), f"{row} was taken from a live worker"
         if not row.call.sends:
             row.largest_call, row.was_taken_over = 1, True
+        self.seen["follower taken over"] += bool(row.call.follower)
         self._release(row)
         self.seen["taken over"] += 1
 
@@ -186,7 +187,8 @@ class Oracle:
     def claim(self, subscriber, batches, *, most, concurrent, isolated):
         """Returns a call for each list of ids."""
         options, calls, thread = self.options[subscriber], [], object()
-        assert len(batches) <= most or not concurrent, "more calls than the runner has room for"
+        # The latest call of each key, and all the rows so far.
+        latest, earlier = {}, []
         self._check_nothing_is_left_out(subscriber, batches, most)
         if not isolated:
             self._check_turns(subscriber, {self.rows[ids[0]].partition for ids in batches})
@@ -195,8 +197,9 @@ class Oracle:
             rows = [self.rows[id] for id in ids]
             assert len(rows) <= min(self.batch_size(subscriber), *(row.largest_call for row in rows)), rows
             assert len({(row.tenant, row.partition) for row in rows}) == 1, f"one call mixes {rows}"
-            for index, row in enumerate(rows):
-                self._check_may_start(row, rows[:index])
+            for row in rows:
+                self._check_may_start(row, earlier)
+                earlier.append(row)
             for limits in self.limits_over(rows[0]):
                 if limits.is_open:
                     limits.breaker.claim(rows, self.now)
@@ -205,8 +208,13 @@ class Oracle:
                 each: Terms(each.version, "concurrency" in each.in_force)
                 for each in self.limits_over(rows[0])
             }
-            slot = object() if concurrent else thread
+            ahead = latest.get(self.key(rows[0], "ordered_by"))
+            slot = ahead.slot if ahead else object() if concurrent else thread
             calls.append(call := Call(subscriber, rows[0].partition, rows, slot, terms))
+            latest |= {key: call for row in rows if (key := self.key(row, "ordered_by"))}
+            if ahead:
+                assert not {"runner", "batch"} & options.keys(), f"{call} runs beside {ahead}"
+                ahead.follower = call
             for row in rows:
                 row.status, row.call, row.holds_key = "running", call, "yes"
             if "runner" in options:
@@ -214,6 +222,7 @@ class Oracle:
             else:
                 self._start(call, is_alone=isolated)
             self.seen["batch"] += len(rows) > 1
+        assert len({call.slot for call in calls}) <= most, "more calls than the runner has room for"
         for partition in {WHOLE, *(call.partition for call in calls)}:
             self.limits(subscriber, partition).check_concurrency(self.live_calls(subscriber, partition))
         return calls
@@ -255,14 +264,14 @@ class Oracle:
             room = free * self.batch_size(subscriber)
             assert sum(map(len, batches)) >= min(room, len(self.startable(subscriber))), "it took too few"
 
-    def _check_may_start(self, row, earlier_in_call):
+    def _check_may_start(self, row, earlier_in_claim):
         assert row.status in WAITING, f"{row} is not waiting"
         assert row.due <= self.now, f"{row} is not due at {self.now}"
         assert not any(each.is_held(self.now) for each in self.limits_over(row)), f"{row} is held"
         assert row.had_its_turn or not row.predecessors, f"{row} is ahead of its sequence"
         for other in self.others_of_key(row):
-            if other in earlier_in_call:
-                self.seen["one key in a batch"] += 1
+            if other in earlier_in_claim:
+                self.seen["one key in a claim"] += 1
             elif self._is_ordered_against(row, other):
                 assert other.status != "running", f"{row} runs beside {other}"
                 assert row.turn(at_best=True) < other.turn(at_best=False), f"{row} overtakes {other}"
@@ -327,6 +336,10 @@ class Oracle:
     def finish(self, call, outcome, opened):
         """`opened` has the partitions whose breakers were said to open, and WHOLE for the subscriber's."""
         handled, given_up = self.handled(call), self.is_given_up(call)
+        if call.follower and handled and outcome == "succeed":
+            self.seen["follower's turn"] += 1
+        else:
+            self._release_followers(call)
         for partition in (WHOLE, call.partition):
             self._count_for_breaker(call, partition, handled, outcome, has_opened=partition in opened)
         assert set(opened) <= {WHOLE, call.partition}, "another partition's breaker has opened"
@@ -346,6 +359,11 @@ class Oracle:
                 self.seen["split"] += 1
             else:
                 self._conclude(row, outcome, has_own_retry="retry" in call.started_with)
+
+    def _release_followers(self, call):
+        while call := call.follower:
+            self._release(*call.rows)
+            self.seen["follower released"] += 1
 
     def _count_for_breaker(self, call, partition, handled, outcome, *, has_opened):
         breaker, failed_in = self.limits(call.subscriber, partition).breaker, set()

@@ -70,6 +70,8 @@ class Call:
     #: By the limits of its subscriber, and of its partition.
     claimed_under: dict = field(repr=False)
     started_with: dict | None = field(default=None, repr=False)
+    #: The next call of its key in the same claim.
+    follower: "Call | None" = field(default=None, repr=False)
     #: When the lease of a crashed call ends, or when a message is due to be sent again.
     expires: float = math.inf
     sends: int = 0

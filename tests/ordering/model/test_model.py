@@ -70,7 +70,10 @@ def test_tenants_take_turns_with_one_that_has_a_backlog(run_history, seed):
     [
         (["ordered_by", "dedupe_by", "delay"], "kept its due time"),
         (["batch", "runner"], "killed a batch"),
-        (["ordered_by", "batch"], "one key in a batch"),
+        (["ordered_by", "batch"], "one key in a claim"),
+        (["ordered_by", "tenants", "partition_rate"], "follower's turn"),
+        (["ordered_by", "is_async"], "follower released"),
+        (["ordered_by", "atomic"], "follower taken over"),
         (["ordered_by", "concurrency", "atomic"], "late result"),
         (["runner", "rate"], "resend"),
         (["tenants", "partition_breaker", "runner"], "probe"),

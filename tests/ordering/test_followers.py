@@ -1,0 +1,206 @@
+"""One claim holds the head of a key and the deliveries that follow it."""
+
+import asyncio
+from datetime import timedelta
+
+import pytest
+from django.db.models import F
+
+from django_domain_events import (
+    Continue,
+    Discard,
+    RetryLater,
+    operations,
+    publish,
+    publish_group,
+    subscribe,
+)
+from django_domain_events.admin import held_back
+from django_domain_events.models import Delivery, Event
+from django_domain_events.testing import drain, override_subscribers
+from tests.support import internals
+from tests.support.local_worker import LocalWorker
+from tests.support.threads import uncommitted
+
+
+@pytest.fixture
+def worker(transactional_db):
+    with override_subscribers():
+        worker = LocalWorker()
+        yield worker
+        worker.close()
+
+
+def declare(act=lambda n: None, *, is_async=False, **options):
+    """Returns the list of the events that the handler has got."""
+    got = []
+
+    def handle(data):
+        got.append(data["n"])
+        return act(data["n"])
+
+    async def handle_async(data):
+        await asyncio.sleep(0)
+        return handle(data)
+
+    subscribe("job", name="status", ordered_by="key", **options)(handle_async if is_async else handle)
+    return got
+
+
+def jobs(*labels):
+    """Each label starts with its key."""
+    publish_group("job", [{"key": label[0], "n": label} for label in labels], pace=False)
+
+
+def claim(**request):
+    return internals.claim("status", **{"calls": 50, "followers": 49, **request})
+
+
+def labels(claimed):
+    return [delivery(id=row.id).event.data["n"] for [row] in claimed.calls]
+
+
+def delivery(label=None, **filters):
+    return Delivery.objects.get(**filters or {"event__data__n": label})
+
+
+def statuses():
+    return list(Delivery.objects.order_by("id").values_list("status", flat=True))
+
+
+def throw(error):
+    raise error
+
+
+def run_unstored(claimed):
+    """Returns a completer that has the results of all its calls."""
+    completer = internals.completer_of(claimed)
+    for call in claimed.calls:
+        completer.add(claimed, internals.run_unstored(claimed, call))
+    return completer
+
+
+@pytest.mark.parametrize("kind", [{}, {"is_async": True}, {"atomic": True}], ids=str)
+@pytest.mark.parametrize(
+    ("act", "status"),
+    [
+        (lambda: throw(ValueError()), "retrying"),
+        (lambda: throw(RetryLater(60)), "retrying"),
+        (lambda: throw(Discard()), "discarded"),
+        (lambda: Continue(1), "pending"),
+    ],
+)
+def test_a_key_stops_at_anything_but_a_success_while_other_keys_go_on(worker, kind, act, status):
+    got = declare(lambda n: act() if n == "a2" else None, **kind)
+    jobs("a1", "a2", "a3", "a4", "b1", "b2", "b3")
+    claimed = claim()
+    claimed.slots = 1
+
+    worker.start(claimed)()
+
+    assert sorted(got) == ["a1", "a2", "b1", "b2", "b3"]
+    assert statuses() == ["succeeded", status, "pending", "pending", *["succeeded"] * 3]
+    assert delivery("a3").attempts == 0
+
+
+def test_followers_of_a_slow_call_are_released_and_stay_behind_it(worker):
+    declare()
+    jobs("a1", "a2", "a3")
+    job = internals.job_of(claim())
+    job.has_begun, job.release_at = True, 0
+    running = job.unstarted.popleft()
+
+    job.release_if_late()
+    job.completer.finish()
+
+    assert statuses() == ["running", "pending", "pending"]
+    assert claim(token=8).calls == []
+    assert [row.pk for row in held_back.behind(delivery("a1")).order_by("id")] == [
+        delivery("a2").pk,
+        delivery("a3").pk,
+    ]
+    assert not held_back.behind(delivery("a2"))
+    assert Delivery.objects.get(held_back.holds_back_others()) == delivery("a1")
+    internals.run_call(job.claim, running, job.completer)
+    assert labels(claim(token=9)) == ["a2", "a3"]
+
+
+def test_successes_behind_a_delivery_that_was_taken_over_are_not_stored(worker):
+    got = declare()
+    jobs("a1", "a2", "a3", "b1", "b2")
+    completer = run_unstored(claim())
+    # A claim takes over only as many expired rows as it reads.
+    Delivery.objects.filter(id=delivery("a1").id).update(
+        status="pending", token=None, due_at=F("first_due_at")
+    )
+
+    completer.finish()
+
+    assert statuses() == ["pending"] * 3 + ["succeeded"] * 2
+    got.clear()
+    drain()
+    assert got == ["a1", "a2", "a3"]
+
+
+@pytest.mark.only_on("postgresql", "mysql")
+def test_successes_behind_a_locked_delivery_wait_for_it(worker):
+    declare()
+    jobs("a1", "a2", "a3", "b1", "b2")
+    completer, locked = run_unstored(claim()), Delivery.objects.filter(id=delivery("a2").id)
+
+    with uncommitted(lambda: locked.select_for_update().get()):
+        completer.step()
+        assert statuses() == ["succeeded", "running", "running", "succeeded", "succeeded"]
+
+    completer.finish()
+    assert statuses() == ["succeeded"] * 5
+
+
+@pytest.mark.only_on("postgresql", "mysql")
+def test_no_delivery_follows_across_one_that_is_locked(worker):
+    declare()
+    jobs("a1", "a2", "a3", "a4")
+    locked = Delivery.objects.filter(id=delivery("a3").id)
+
+    with uncommitted(lambda: locked.select_for_update().get()):
+        assert labels(claim()) == ["a1", "a2"]
+
+
+def test_an_event_that_commits_late_does_not_take_the_turn_of_one_that_has_started(worker):
+    declare()
+    jobs("a1")
+    job = internals.job_of(claim())
+    job.release_unstarted()
+    job.completer.finish()
+    late = Delivery.objects.filter(event_id=publish("job", {"key": "a", "n": "late"}).id)
+    late.update(first_due_at=F("first_due_at") - timedelta(minutes=1))
+
+    assert labels(claim(token=8)) == ["a1"]
+
+
+@pytest.mark.parametrize("atomic", [False, True])
+def test_a_handler_can_cancel_a_later_event_of_its_key(worker, atomic):
+    later = Event.objects.filter(data__n="a2")
+    got = declare(lambda n: n == "a1" and operations.cancel(later), atomic=atomic)
+    jobs("a1", "a2", "a3")
+
+    worker.start(claim())()
+    drain()
+
+    assert got == ["a1", "a3"]
+    assert statuses() == ["succeeded", "discarded", "succeeded"]
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ({"rate": "2/hour"}, ["a1", "a2"]),
+        ({"on_failure": lambda data, error: None}, ["a1"]),
+        ({"on_failure": lambda data, error: None, "atomic": True}, ["a1", "a2", "a3"]),
+    ],
+)
+def test_options_limit_the_followers(worker, options, expected):
+    declare(**options)
+    jobs("a1", "a2", "a3")
+
+    assert labels(claim()) == expected
