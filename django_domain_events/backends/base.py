@@ -357,6 +357,7 @@ class Backend(ABC):
             f"SELECT {columns} FROM {DELIVERIES} d {self.due_index_hint} "
             f"WHERE d.subscriber = %s AND d.suspect = {request.isolated} AND d.due_at <= {now} {condition} "
             + ("" if request.rescue_expired else "AND d.status <> 'running' ")
+            + ("AND d.max_batch IS NULL " if request.in_remote_worker else "")
             + f"ORDER BY d.due_at {direction}, d.id {direction} LIMIT %s {self.lock_clause}"
         )
 

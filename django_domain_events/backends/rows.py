@@ -292,6 +292,9 @@ class ClaimRequest:
     partitions: PartitionUse | None = None
     #: The calls are batches, so candidates need their events' `context_key`.
     reads_contexts: bool = False
+    #: A remote worker claims for itself, while other calls wait in its queue. Nobody could tell which of
+    #: these calls caused a crash, so they leave out the rows with a `max_batch`, which a crash there sets.
+    in_remote_worker: bool = False
 
 
 class ClaimResult(NamedTuple):

@@ -55,6 +55,9 @@ def _through_gates(tx: ClaimTransaction, calls: int, window: int) -> tuple[Admis
     for gate in tx.gates:
         rows = gate.supply(tx, rows, calls, window)
     set_aside, has_read_all = 0, len(rows) < window
+    if tx.request.in_remote_worker:
+        # `lock_due` has left these out, but a gate may have supplied some.
+        rows = [row for row in rows if row.max_batch is None]
     for gate in tx.gates:
         if rows:
             if (admission := gate.admit(tx, rows)).preparation:

@@ -12,6 +12,7 @@ from django_domain_events.backends.base import Backend
 from django_domain_events.backends.rows import Lease
 from django_domain_events.models.delivery import DeliveryQuerySet
 from django_domain_events.queue import transitions
+from django_domain_events.queue.locks import read_states
 
 # Resends wait one lease, then two, four and eight.
 _MOST_DOUBLINGS = 3
@@ -51,3 +52,16 @@ def resend_soon(db: Backend, message: TaskMessage, seconds: float) -> None:
     with db.writing():
         locked = transitions.lock(enqueued_deliveries(db, message))
         transitions.enqueue(db, locked, resend_at=db.now() + timedelta(seconds=seconds))
+
+
+def recall(db: Backend, name: str, calls: int) -> list[int]:
+    """Make up to that many of the oldest enqueued calls due again, and return their deliveries' ids.
+
+    Their messages will then do nothing. Leaves the deliveries that a crash or a failure has split off.
+    """
+    ids = [id for state in read_states(db, [name]) for slot in state.slots[:calls] for id in slot]
+    recalled = transitions.lock(
+        db.deliveries.filter(id__in=ids, subscriber=name, sends__gt=0, max_batch=None)
+    )
+    transitions.release(db, recalled)
+    return recalled

@@ -35,7 +35,7 @@ def occupied_slots(
     for ids in chunks(listed, _IDS_PER_QUERY):
         rows = lock.db.deliveries.filter(id__in=ids, status=Status.RUNNING)
         found = list(rows.values_list("id", "sends", "due_at"))
-        enqueued.update(id for id, sends, _ in found if sends and remote)
+        enqueued.update(id for id, sends, _ in found if sends and (remote or request.in_remote_worker))
         expired.update(id for id, _, due_at in found if as_utc(due_at) <= lock.now)
         if request.rescue_expired and (lost := sorted(expired.intersection(ids) - enqueued)):
             transitions.rescue_expired(lock.db, lost, lock.now, remote=remote)

@@ -4,7 +4,9 @@ import os
 import threading
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import NoReturn
 from uuid import UUID
 
@@ -18,10 +20,12 @@ from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.handling import reporting
 from django_domain_events.handling.attempt import Attempt
 from django_domain_events.handling.completer import Completer
-from django_domain_events.queue.claims import claim_enqueued
+from django_domain_events.queue.claims import Claim, claim_enqueued
 from django_domain_events.queue.leases import LeaseIssuer
 from django_domain_events.queue.messages import TaskMessage
 from django_domain_events.queue.policy import DeliveryPolicy, policy_for
+from django_domain_events.runners.base import FreedSlot, Runner
+from django_domain_events.runners.direct_claims import DirectClaims
 from django_domain_events.runners.event_loop import EventLoopRunner
 from django_domain_events.runners.threads import ThreadRunner
 from django_domain_events.runners.timeouts import TICK_SECONDS, Watchdog
@@ -35,7 +39,7 @@ _idle: dict[int, deque["_RemoteWorker"]] = {}
 def run_message(
     message: TaskMessage, *, may_exit: bool, finish_groups: Callable[[Backend, set[UUID]], object]
 ) -> None:
-    """Run the deliveries that still wait for this message, and complete them.
+    """Run the deliveries that still wait for this message, and if they are quick, some more that are due.
 
     `may_exit` says that this process runs nothing else and is replaced if it ends, so that a handler
     which ignores its timeout can be ended with it.
@@ -61,12 +65,13 @@ def run_message(
 
 
 class _RemoteWorker:
-    """Runs one call at a time. The task's own thread ticks the watchdog and drives the completer."""
+    """Runs one call at a time. The task's own thread claims, and drives the completer."""
 
     def __init__(self) -> None:
         self._watchdog, leases = Watchdog(), LeaseIssuer()
         self._threads = ThreadRunner(1, leases, self._watchdog)
         self._loop = EventLoopRunner(1, leases, self._watchdog)
+        self._direct_claims = DirectClaims()
         #: Clear while a handler runs, which it may still do after its task was killed.
         self.is_free = threading.Event()
         self.is_free.set()
@@ -82,34 +87,66 @@ class _RemoteWorker:
             # A plain wait for SQLite's lock would stop the handler that holds it.
             lock_waits.report_lock_waits(db.connection, lambda seconds: None)
         runner = self._loop if policy.subscriber.is_async else self._threads
-        # No supervisor ends a handler that blocks the heartbeat, so the lease covers the timeout.
-        claim = claim_enqueued(db, policy, message, runner.lease_for(policy, may_block_heartbeat=True))
+        # No supervisor ends a handler that blocks the heartbeat, so a lease covers the timeout.
+        new_lease = partial(runner.lease_for, policy, may_block_heartbeat=True)
+        claim = claim_enqueued(db, policy, message, new_lease())
         if not claim.calls:
             return set()
-        _return_to_pool(db)
         completer, groups = Completer(db), set[UUID]()
         completer.on_members_stored = groups.update
-        self.is_free.clear()
-        self._watchdog.tick()
-        runner.submit(claim, completer, lambda slot: self.is_free.set())
-        renew_at = 0.0
-        while not self.is_free.wait(TICK_SECONDS):
-            if runner.has_died():
-                # What has no result comes due again when its lease ends.
-                break
-            self._watchdog.tick()
-            if may_exit and (stuck := self._watchdog.stuck_calls()):
-                _exit_with(stuck[0].attempt, completer)
-            if time.monotonic() >= renew_at:
-                renew_at = time.monotonic() + _renew_leases(db, completer)
-        _finish(db, completer, outage_seconds=get_settings().lease)
+        self._run_claim(runner, claim, completer, may_exit=may_exit)
+        # The message's result is stored by now, so a crash in a later call is not charged to it.
+        if self.is_free.is_set() and (direct := self._direct_claims.claim_after(claim, new_lease())):
+            self._run_claim(runner, direct, completer, may_exit=may_exit)
         return groups
 
+    def _run_claim(self, runner: Runner, claim: Claim, completer: Completer, *, may_exit: bool) -> None:
+        _return_to_pool(claim.db)
+        self.is_free.clear()
+        with _ticking(self._watchdog, runner):
+            runner.submit(claim, completer, self._on_slot_freed)
+            step_at = 0.0
+            # If the runner dies, what has no result comes due again when its lease ends.
+            while not self.is_free.wait(TICK_SECONDS) and not runner.has_died():
+                if may_exit and (stuck := self._watchdog.stuck_calls()):
+                    _exit_with(stuck[0].attempt, completer)
+                if time.monotonic() >= step_at:
+                    step_at = time.monotonic() + _step(claim.db, completer)
+        _finish(claim.db, completer, outage_seconds=get_settings().lease)
 
-def _renew_leases(db: Backend, completer: Completer) -> float:
-    """Returns the seconds until the next try."""
+    def _on_slot_freed(self, slot: FreedSlot) -> None:
+        self._direct_claims.ran(slot)
+        self.is_free.set()
+
+
+@contextmanager
+def _ticking(watchdog: Watchdog, runner: Runner) -> Iterator[None]:
+    """On a thread of its own, since storing may wait for a lock or a connection that a late handler holds."""
+    is_done = threading.Event()
+
+    def tick() -> None:
+        while not is_done.wait(TICK_SECONDS):
+            watchdog.tick()
+            runner.tick()
+
+    watchdog.tick()
+    thread = threading.Thread(target=tick, name="watchdog", daemon=True)
+    thread.start()
     try:
-        completer.renew_leases()
+        yield
+    finally:
+        is_done.set()
+        thread.join()
+
+
+def _step(db: Backend, completer: Completer) -> float:
+    """Renew the lease, and store what should not wait. Returns the seconds until the next try."""
+    try:
+        held = completer.unacknowledged()
+        completer.step()
+        if completer.unacknowledged() < held:
+            # Calls may have been given back, for a manager to send to other workers.
+            db.wake_managers()
         _return_to_pool(db)
     except DatabaseFault:
         drivers.disconnect(db.connection)

@@ -247,6 +247,23 @@ def labels(runs):
     return by_subscriber
 
 
+def test_today_s_celery_worker_claims_quick_calls_beside_a_manager_of_the_first_release(deployment, broker):
+    deployment.settings["LEASE"] = "10 minutes"
+    old = deployment.console("old")
+    for n in range(200):
+        old.publish("for_new", {"n": n})
+    deployment.manager("old")
+    deployment.wait_until(lambda: broker.execute("LLEN new") == ["100"], "the first messages")
+
+    deployment.celery_worker("new")
+
+    deployment.wait_until(lambda: not unfinished(), "the backlog to drain")
+    order = [run.n for run in deployment.runs()]
+    assert sorted(order) == list(range(200))
+    # Only a direct claim can get ahead of the messages.
+    assert max(order[: order.index(99)]) > 99
+
+
 def test_erase_reaches_the_first_release_s_admin_log_and_its_purge_passes_today_s_actions(
     deployment, admin_client
 ):

@@ -128,7 +128,7 @@ def test_a_handler_that_ignores_its_timeout_is_ended_with_its_process(project, c
 @pytest.mark.slow
 def test_a_handler_that_keeps_crashing_fails_and_the_others_succeed(project, celery):
     project.subscribe("work", runner="celery", timeout=1)
-    publish_group("job", [{"n": n, "do": "crash" if n == 2 else ""} for n in range(6)])
+    publish_group("job", [{"n": n, "do": "crash" if n == 2 else "sleep 0.05"} for n in range(6)])
     project.manager()
     celery.worker()
 
@@ -136,6 +136,52 @@ def test_a_handler_that_keeps_crashing_fails_and_the_others_succeed(project, cel
 
     assert len(project.runs(n=2)) == 3
     assert Delivery.objects.get(status="failed").last_error.startswith("WorkerCrashed")
+
+
+def test_a_crash_among_quick_calls_fails_only_its_own_delivery(project, celery):
+    project.subscribe("work", runner="celery", timeout=30)
+    publish_group("job", [{"n": n, "do": "crash" if n == 290 else ""} for n in range(300)], pace=False)
+    culprit = Delivery.objects.filter(event__data__n=290)
+    project.manager()
+    celery.worker("--concurrency=6")
+
+    def wait_for_crash(count):
+        project.wait_until(lambda: len(project.runs(n=290)) == count, "a crash")
+        # Only the dead worker's lease may run out.
+        others = Delivery.objects.filter(finished_at=None).exclude(token=culprit.get().token)
+        project.wait_until(lambda: not others.exists(), "the other workers")
+
+    # Among other calls, a crash is not counted. It takes three alone.
+    for count in range(1, 5):
+        wait_for_crash(count)
+        is_last = culprit.get().crashes == 3
+        backdate(minutes=1)
+        if is_last:
+            break
+
+    project.wait_for(succeeded=299, failed=1)
+    assert project.statuses(attempts=1, failures=0)["succeeded"] == 299
+
+
+def test_slow_calls_spread_over_all_workers_even_behind_quick_ones(project, celery):
+    project.subscribe("work", runner="celery")
+    scripts = [""] * 300 + ["wait go"] * 3 + [""] * 100
+    publish_group("job", [{"n": n, "do": do} for n, do in enumerate(scripts)], pace=False)
+    project.manager()
+    worker = celery.worker("--concurrency=4", "--loglevel=INFO")
+
+    # The calls on both sides of a slow one are stored or given back while it runs.
+    project.wait_for(succeeded=400, running=3)
+    project.wait_until(lambda: len(project.runs()) == 403)
+    assert len({run.pid for run in project.runs() if not run.ended}) == 3
+    assert worker.output.count("received") < 300
+
+    publish_group("job", [{"do": "wait again"}] * 8, pace=False)
+    project.open("go")
+    project.wait_until(lambda: len(project.runs(n=None)) == 4, "each process to have a slow call")
+    project.open("again")
+    project.wait_for(succeeded=411)
+    assert len(project.runs()) == 411
 
 
 def test_an_event_that_kills_its_worker_fails_alone_and_the_rest_of_its_batch_succeeds(project, celery):

@@ -27,7 +27,8 @@ class RateGate(Gate):
         if left <= 0:
             return Capacity(0, starts[0][0] + self._seconds - scope.now.timestamp())
         # A call in a remote runner's queue is counted only when it starts, so a start is kept free for it.
-        reserved = sum(slot.enqueued for slot in scope.slots) if scope.remote else 0
+        has_queue = scope.remote or scope.request.in_remote_worker
+        reserved = sum(slot.enqueued for slot in scope.slots) if has_queue else 0
         return Capacity(max(left - reserved, 0))
 
     def started(self, usage: Usage, calls: int) -> None:
