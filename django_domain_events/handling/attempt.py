@@ -143,6 +143,8 @@ class Attempt:
 
     def take_returned(self, returned: object) -> None:
         """Note a `Continue`. Raises for a value that shows a mistake, and ignores any other."""
+        if returned is None:
+            return
         if isinstance(returned, Continue):
             if self.subscriber.batch:
                 raise GiveUp(
@@ -162,7 +164,7 @@ class Attempt:
     def conclude(self, error: BaseException | None) -> list[Result]:
         """The results of all its deliveries, given what the call raised."""
         seconds = max(self.timer.elapsed(), 0)
-        self.was_cut_short = self.hung_at is not None or _is_database_failure(error)
+        self.was_cut_short = self.hung_at is not None or (error is not None and _is_database_failure(error))
         if not self.deliveries:
             return self.results
         if self.committed or (error is None and self.hung_at is None):
@@ -284,7 +286,7 @@ def _release_if_other_context(first: ClaimedDelivery, delivery: ClaimedDelivery)
     return None if is_same else Result(delivery, Outcome.RELEASED, False)
 
 
-def _is_database_failure(error: BaseException | None) -> bool:
+def _is_database_failure(error: BaseException) -> bool:
     fault = error.__cause__ if isinstance(error, AttemptAborted) else error
     return isinstance(fault, InterfaceError | OperationalError) and not lost_a_conflict(fault)
 

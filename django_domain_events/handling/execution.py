@@ -137,28 +137,31 @@ def _call_handler(attempt: Attempt) -> None:
 async def _call_async_handler(watch: Watch, attempt: Attempt) -> None:
     if delivery_started.receivers:
         await sync_to_async(reporting.send_started)(attempt)
-    with _middleware(attempt):
-        if arguments := await _arguments_async(attempt):
-            await _await_handler(attempt, arguments, watch)
+    if get_settings().handler_middleware:
+        with _middleware(attempt):
+            await _call_async(attempt, watch)
+    else:
+        await _call_async(attempt, watch)
 
 
-async def _await_handler(attempt: Attempt, arguments: tuple[Any, ...], watch: Watch) -> None:
+async def _call_async(attempt: Attempt, watch: Watch) -> None:
+    activates = activation.is_configured()
+    if activates and attempt.upgrades_or_routes():
+        arguments = await sync_to_async(_activated_arguments)(attempt)
+    elif any(delivery.unrouted for delivery in attempt.deliveries):
+        # An unrouted delivery calls its `when` and key functions again, and those may query.
+        arguments = await sync_to_async(attempt.arguments)()
+    else:
+        arguments = attempt.arguments()
+    if not arguments:
+        return
     if attempt.is_expansion:
         await sync_to_async(expand)(attempt, arguments[0], partial(watch.write_page, attempt))
-    elif activation.is_configured():
+    elif activates:
         async with activating.around_async_handler(attempt):
             attempt.take_returned(await attempt.subscriber.handler(*arguments))
     else:
         attempt.take_returned(await attempt.subscriber.handler(*arguments))
-
-
-async def _arguments_async(attempt: Attempt) -> tuple[Any, ...]:
-    if activation.is_configured() and attempt.upgrades_or_routes():
-        return await sync_to_async(_activated_arguments)(attempt)
-    # An unrouted delivery calls its `when` and key functions again, and those may query.
-    if any(delivery.unrouted for delivery in attempt.deliveries):
-        return await sync_to_async(attempt.arguments)()
-    return attempt.arguments()
 
 
 def _activated_arguments(attempt: Attempt) -> tuple[Any, ...]:
@@ -228,8 +231,8 @@ def _call(attempt: Attempt) -> None:
     elif activates:
         with activating.around_handler(attempt):
             attempt.take_returned(attempt.subscriber.handler(*arguments))
-    elif (returned := attempt.subscriber.handler(*arguments)) is not None:
-        attempt.take_returned(returned)
+    else:
+        attempt.take_returned(attempt.subscriber.handler(*arguments))
 
 
 @contextmanager

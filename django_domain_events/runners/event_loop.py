@@ -42,7 +42,7 @@ _current_watch: ContextVar["_TaskWatch | None"] = ContextVar("domain_events_watc
 
 class _TaskWatch(TimedWatch):
     def __init__(self, watchdog: Watchdog, runner: "EventLoopRunner") -> None:
-        super().__init__(watchdog)
+        super().__init__(watchdog, runner.loop_thread)
         self._runner, self._in_handler = runner, True
         self.task: Any = asyncio.current_task()
         #: What the handler gave to the loop's executor, as asyncio.to_thread() does, until it ends.
@@ -140,8 +140,6 @@ class EventLoopRunner(Runner):
         self.page_writers = PageWriters()
         self._watchdog = watchdog
         self._thread: threading.Thread | None = None
-        # Those that may have unstarted calls. `submit` adds a job, and the loop's thread removes it.
-        self._jobs: set[Job] = set()
         # For the runner's own callbacks.
         self._context = Context()
         # These belong to the loop's thread. Other threads only read them.
@@ -159,7 +157,7 @@ class EventLoopRunner(Runner):
 
     def blocker(self) -> "_TaskWatch | None":
         """The delivery whose task, or whose subtask, is blocking the loop."""
-        task = None if self.is_responsive() else self._loop_thread.task(self._loop)
+        task = None if self.is_responsive() else self.loop_thread.task(self._loop)
         return self._owners.get(task) if task else None
 
     def blocking_subscriber(self, seconds: float) -> Subscriber | None:
@@ -181,15 +179,15 @@ class EventLoopRunner(Runner):
             thread = threading.Thread(target=self._run_loop, name="event-loop", daemon=True)
             thread.start()
             self._thread = thread
-        self._jobs.add(job := Job(claim, completer, on_slot_freed, release_after=_RELEASE_AFTER_SECONDS))
+        job = Job(claim, completer, on_slot_freed, release_after=_RELEASE_AFTER_SECONDS)
         self._loop.call_soon_threadsafe(self._start, job, context=self._context)
 
     def tick(self) -> None:
-        for job in list(self._jobs):
+        for job in {slot.job for slot in self._slots.copy().values()}:
             job.release_if_late()
 
     def _run_loop(self) -> None:
-        self._loop_thread = threads.current()
+        self.loop_thread = threads.current()
         asyncio.set_event_loop(self._loop)
         while True:
             try:
@@ -221,7 +219,6 @@ class EventLoopRunner(Runner):
             task.add_done_callback(self._ended, context=self._context)
         else:
             slot.job.release_unstarted()
-            self._jobs.discard(slot.job)
             slot.free()
 
     def _ended(self, task: asyncio.Task[None]) -> None:
@@ -241,7 +238,7 @@ class EventLoopRunner(Runner):
         if (attempt := slot.start(call)) is None:
             return
         watch = _TaskWatch(self._watchdog, self)
-        _current_watch.set(watch)
+        watching = _current_watch.set(watch)
         self._owners[watch.task] = watch
         self._watchdog.watches.add(watch)
         # This context gives the handler's ORM calls a thread, and so a connection, of their own.
@@ -255,4 +252,6 @@ class EventLoopRunner(Runner):
         watch.clear()
         self._watchdog.watches.discard(watch)
         self._owners.pop(watch.task)
+        # Or the task and its watch would hold each other, and leave work for the garbage collector.
+        _current_watch.reset(watching)
         slot.end(call, results)

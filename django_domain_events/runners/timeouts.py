@@ -17,6 +17,7 @@ from django_domain_events.handling.execution import Watch
 from django_domain_events.queue.claims import Clock
 from django_domain_events.runners.connections import queries
 from django_domain_events.runners.connections.ownership import HandlerConnections
+from django_domain_events.threads.base import ThreadHandle
 
 TICK_SECONDS = 0.05
 # How long an interrupted handler has to return before it counts as stuck.
@@ -84,14 +85,15 @@ class CallMonitor(Protocol):
 class TimedWatch(Watch, ABC):
     """Puts the calls of one thread or task, one at a time, under the watchdog."""
 
-    def __init__(self, watchdog: "Watchdog") -> None:
+    def __init__(self, watchdog: "Watchdog", thread: ThreadHandle | None = None) -> None:
+        """`thread` runs the calls. It is the current one unless given."""
         self.call: TimedCall | None = None
-        self.connections = HandlerConnections(self)
-        self.thread = threads.current()
+        self.connections = HandlerConnections()
+        self.thread = thread or threads.current()
         self._watchdog, self._monitor = watchdog, watchdog.monitor
 
     def begin(self, attempt: Attempt) -> None:
-        call = self.call = TimedCall(attempt, self.thread.id)
+        call = self.call = self.connections.call = TimedCall(attempt, self.thread.id)
         if self._monitor:
             self._monitor.started(call)
             attempt.timer.on_change = partial(self._monitor.deadline_moved, call)
@@ -99,7 +101,7 @@ class TimedWatch(Watch, ABC):
     def clear(self) -> None:
         """Nothing of the call runs any more."""
         if call := self.call:
-            call.attempt.timer.on_change = self.call = None
+            call.attempt.timer.on_change = self.call = self.connections.call = None
             self._watchdog.call_ended_at = self._watchdog.clock()
             if self._monitor:
                 self._monitor.ended(call)
@@ -114,18 +116,6 @@ class TimedWatch(Watch, ABC):
 
     @abstractmethod
     def interrupt(self) -> None: ...
-
-    def events_alias(self) -> str | None:
-        call = self.call
-        return call.attempt.database_alias if call else None
-
-    def may_connect(self) -> bool:
-        call = self.call
-        return not (call and call.is_cut_off)
-
-    def give_back(self, seconds: float) -> None:
-        if call := self.call:
-            call.attempt.timer.give_back(seconds)
 
 
 class Watchdog:

@@ -15,21 +15,19 @@ from django.db.transaction import TransactionManagementError
 
 from django_domain_events.backends import drivers, lock_waits, pools
 from django_domain_events.backends.connection_care import resetting, silence
+from django_domain_events.handling.attempt import Attempt
 from django_domain_events.runners.connections.idle_sessions import IdleSessions
 from django_domain_events.runners.connections.session import HandlerSession
 
 _owner: ContextVar["HandlerConnections | None"] = ContextVar("domain_events_connections", default=None)
 
 
-class ConnectionUser(Protocol):
+class RunningCall(Protocol):
     """What `HandlerConnections` must know about the call that is under way."""
 
-    def events_alias(self) -> str | None: ...
-
-    def may_connect(self) -> bool: ...
-
-    def give_back(self, seconds: float) -> None:
-        """Do not count these seconds against the handler."""
+    attempt: Attempt
+    #: It is stuck, and gets no new connection.
+    is_cut_off: bool
 
 
 class HandlerConnections:
@@ -39,7 +37,8 @@ class HandlerConnections:
     may touch a connection that is in use, so each method that tidies up does so for the calling thread.
     """
 
-    def __init__(self, user: ConnectionUser) -> None:
+    def __init__(self) -> None:
+        self.call: RunningCall | None = None
         #: By wrapper. Other threads read a copy.
         self._sessions: dict[Any, HandlerSession] = {}
         #: The wrappers that are connecting now, each with the time at which it began.
@@ -47,7 +46,6 @@ class HandlerConnections:
         #: For a thread that keeps its sessions between claims, and for the sync_to_async of its handler.
         self.idle: IdleSessions | None = None
         self.sync_executor: Executor | None = None
-        self._user = user
         self._left_idle: list[HandlerSession] = []
         _intercept_connects()
 
@@ -150,7 +148,7 @@ class HandlerConnections:
             _forget(session.connection)
 
     def _connect(self, connection: Any, connect: Callable[[Any], None]) -> None:
-        if not self._user.may_connect():
+        if (call := self.call) and call.is_cut_off:
             raise OperationalError(drivers.CUT_OFF)
         pools.avoid_third_party_pool(connection)
         try:
@@ -163,10 +161,10 @@ class HandlerConnections:
 
     def _open(self, connection: Any, parameters: dict[str, Any]) -> Any:
         """Stands in for the wrapper's `get_new_connection`. Django then sets the session up as a new one."""
-        lock_waits.report_lock_waits(connection, self._user.give_back)
+        lock_waits.report_lock_waits(connection, self._give_back)
         if self._take_over_idle_session(connection, parameters):
             return connection.connection
-        is_ours = connection.alias == self._user.events_alias()
+        is_ours = self._holds_events(connection)
         bounded = silence.with_connect_timeout(connection, parameters) if is_ours else parameters
         # Every session that waited in a pool may be unfit. The pool's own check would back off for seconds.
         for tries_left in range(pools.size(connection) or 0, -1, -1):
@@ -193,16 +191,23 @@ class HandlerConnections:
         self, connection: Any, parameters: dict[str, Any], *, check: bool, reset: bool = False
     ) -> bool:
         """Take charge of the wrapper's new session. Returns False if it failed the check, and was closed."""
-        holds_events = connection.alias == self._user.events_alias()
         session = self._sessions[connection] = HandlerSession(
-            connection, parameters, holds_events=holds_events
+            connection, parameters, holds_events=self._holds_events(connection)
         )
         started = time.monotonic()
         if not check or session.is_fit(reset=reset):
             return True
         session.close()
-        self._user.give_back(time.monotonic() - started)
+        self._give_back(time.monotonic() - started)
         return False
+
+    def _holds_events(self, connection: Any) -> bool:
+        return (call := self.call) is not None and connection.alias == call.attempt.database_alias
+
+    def _give_back(self, seconds: float) -> None:
+        """Do not count these seconds against the handler."""
+        if call := self.call:
+            call.attempt.timer.give_back(seconds)
 
 
 def left_open_error(connection: Any) -> BaseException:
