@@ -22,6 +22,7 @@ from django_domain_events.backends.rows import (
     ClaimedDelivery,
     ClaimRequest,
     ClaimResult,
+    Cursor,
     Inserted,
     Lease,
     NewEvent,
@@ -47,6 +48,7 @@ _COLUMNS = {field.attname: str(field.column) for field in Delivery._meta.fields}
 _CANDIDATE_COLUMNS = ", ".join(f"d.{name}" for name in Candidate._fields[:-1])
 _CONTEXT_KEY = f"(SELECT e.context_key FROM {EVENTS} e WHERE e.id = d.event_id)"
 
+AFTER_CURSOR = "AND (d.due_at, d.id) > (%s, %s)"
 START = (
     "status = 'running', token = %s, crashes = crashes + %s, ready_at = NULL, "
     f"place = CASE WHEN place IS NOT NULL THEN {OrderState.HOLDING:d} END"
@@ -181,6 +183,10 @@ class Backend(ABC):
     def poll(self, names: Sequence[str]) -> list[NextDue]:
         """When each subscriber next has work, at a cost that no backlog changes."""
 
+    def poll_after(self, cursors: Mapping[str, Cursor], seconds: float) -> list[NextDue]:
+        """Like `poll`, but may miss what is behind a name's cursor, or is not due within `seconds`."""
+        return self.poll(list(cursors))
+
     @abstractmethod
     def claim(self, request: ClaimRequest, limit: int) -> ClaimResult:
         """Lease a subscriber's longest-due deliveries, skipping those that others have locked."""
@@ -189,10 +195,11 @@ class Backend(ABC):
         self, request: ClaimRequest, limit: int, now: datetime, *, from_newest: bool = False
     ) -> list[Candidate]:
         """The first due rows, or else the last. Either way, the longest due comes first."""
+        columns, cursor = self.candidate_columns(request), request.resume_after or ()
         sql = self._due_sql(
-            self.candidate_columns(request), "%s", request, direction="DESC" if from_newest else ""
+            columns, "%s", request, AFTER_CURSOR if cursor else "", "DESC" if from_newest else ""
         )
-        found = self.candidates(self.execute(sql, [request.name, self.timestamp(now), limit]))
+        found = self.candidates(self.execute(sql, [request.name, self.timestamp(now), *cursor, limit]))
         return found[::-1] if from_newest else found
 
     def candidate_columns(self, request: ClaimRequest) -> str:
@@ -227,7 +234,7 @@ class Backend(ABC):
         """These deliveries with their events, in any order. `first_format` needs only the first migration."""
 
     def add_wakeups(self, wakeups: Iterable[Wakeup]) -> None:
-        rows = [(name, key, self.timestamp(at), ahead) for name, key, at, ahead in dict.fromkeys(wakeups)]
+        rows = [(name, key, self.timestamp(at), *rest) for name, key, at, *rest in dict.fromkeys(wakeups)]
         self.insert_rows(WAKEUPS, Wakeup._fields, rows)
 
     def insert_rows(
@@ -287,7 +294,10 @@ class Backend(ABC):
             self.execute(self._delete_sql(table, chunk))
 
     def wake_managers(self, subscribers: Sequence[str] = ()) -> None:  # noqa: B027
-        """Hint that work was committed, where the database has a way. Call it outside a transaction."""
+        """Hint that work was committed, where the database has a way. Call it outside a transaction.
+
+        Name subscribers only for work that came due just now. Otherwise managers look behind their cursors.
+        """
 
     def listen(self) -> Listener | None:
         """Start listening on this thread's connection. None where only polling works."""

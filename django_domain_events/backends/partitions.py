@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from datetime import datetime
+from datetime import UTC, datetime
 from typing import Any
 
 from django_domain_events.backends.base import Backend, chunks, id_list
@@ -10,6 +10,9 @@ from django_domain_events.backends.rows import DELIVERIES, Candidate, ClaimReque
 
 # SQLite allows 500 parts in a compound statement. Fewer also let a claim stop soon after it is full.
 _PARTS_PER_STATEMENT = 50
+
+#: Before any due time. MySQL's times begin here.
+LONG_AGO = datetime(1000, 1, 1, tzinfo=UTC)
 
 #: `DeliveryQuerySet._in_partitions`, as SQL.
 WAITS_IN_PARTITION = "ready_at IS NOT NULL AND due_at IS NULL AND finished_at IS NULL"
@@ -22,14 +25,16 @@ def lock_ready(
     limit: int,
     now: datetime,
     *,
+    since: datetime | None = None,
     from_newest: bool = False,
 ) -> list[Candidate]:
     """Up to its quota of each partition's first due rows, or else of its last, until there are `limit` rows.
 
-    They come partition by partition, and within each the longest due comes first.
+    They come partition by partition, and within each the longest due comes first. With `since`, it skips the
+    rows that came due before then.
     """
     columns, direction = db.candidate_columns(request), "DESC" if from_newest else ""
-    parameters = [request.name, db.timestamp(now)]
+    parameters = [request.name, db.timestamp(since or LONG_AGO), db.timestamp(now)]
 
     def first(key: object, count: object) -> str:
         return f"{_due_in_partition(db, columns, key, direction)} LIMIT {count} {db.lock_clause}"
@@ -56,9 +61,11 @@ def lock_ready(
     return found[::-1] if from_newest else found
 
 
-def with_due_rows(db: Backend, name: str, keys: Sequence[int], now: datetime) -> set[int]:
+def with_due_rows(
+    db: Backend, name: str, keys: Sequence[int], now: datetime, since: datetime | None = None
+) -> set[int]:
     """Those of these partitions that have a due delivery, whether someone has locked it or not."""
-    parameters = [name, db.timestamp(now)]
+    parameters = [name, db.timestamp(since or LONG_AGO), db.timestamp(now)]
     if db.json_items and keys:
         # With EXISTS, the planner might prefer one pass over the whole backlog.
         first = _due_in_partition(db, "d.id", "CAST(p.value AS bigint)")
@@ -83,10 +90,10 @@ def rows_by_key_sql(db: Backend, table: str, columns: str, keys: Sequence[int]) 
 
 
 def _due_in_partition(db: Backend, columns: str, key: object, direction: str = "") -> str:
-    """Takes a stored name and the time as parameters."""
+    """Takes a stored name, and the earliest and the latest due time, as parameters."""
     return (
         f"SELECT {columns} FROM {DELIVERIES} d {db.ready_index_hint} "
-        f"WHERE d.subscriber = %s AND d.partition_key = {key} AND d.ready_at <= %s "
+        f"WHERE d.subscriber = %s AND d.partition_key = {key} AND d.ready_at BETWEEN %s AND %s "
         f"AND {WAITS_IN_PARTITION} ORDER BY d.ready_at {direction}, d.id {direction}"
     )
 

@@ -1,6 +1,6 @@
 """PostgreSQL does each hot step in one statement, with rows passed as one JSON value."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from datetime import UTC, datetime, timedelta
 from typing import Any
@@ -11,7 +11,7 @@ from msgspec.structs import asdict
 
 from django_domain_events import clocks
 from django_domain_events.backends import errors, notifications
-from django_domain_events.backends.base import Backend, Listener, id_list
+from django_domain_events.backends.base import AFTER_CURSOR, Backend, Listener, id_list
 from django_domain_events.backends.isolation import STRICT_LEVELS, IsolationLevels, is_between_transactions
 from django_domain_events.backends.postgresql_sql import (
     CLAIM,
@@ -22,16 +22,19 @@ from django_domain_events.backends.postgresql_sql import (
     INSERT_GROUP,
     NOW,
     POLL,
+    POLL_AFTER,
     SET_PLANNER,
     SKIP_DUPLICATE,
     START_LISTED,
     UNLESS_HELD,
 )
 from django_domain_events.backends.rows import (
+    CURSOR_MARGIN_SECONDS,
     DELIVERIES,
     ClaimedDelivery,
     ClaimRequest,
     ClaimResult,
+    Cursor,
     Inserted,
     Lease,
     NewEvent,
@@ -57,11 +60,12 @@ class PostgreSQLBackend(Backend):
     json_items = "json_array_elements_text(%s::json)"
     now_sql, moment_sql = NOW, "'{}'::timestamptz"
     epoch_sql = f"date_part('epoch', {NOW})"
-    _quiet_until = 0.0
 
     def __init__(self, alias: str) -> None:
         super().__init__(alias)
         self._levels = IsolationLevels()
+        # For notifications with names and without. One without says more, so the others must not silence it.
+        self._quiet_until = {True: 0.0, False: 0.0}
 
     def read_committed(self) -> AbstractContextManager[Any]:
         if self._levels.has_lenient_default() or not self._next_level_is(
@@ -142,13 +146,17 @@ class PostgreSQLBackend(Backend):
         return [Inserted(id, *times) for id in ids]
 
     def poll(self, names: Sequence[str]) -> list[NextDue]:
-        return [NextDue(*row) for row in self.execute(POLL, [list(names)])]
+        return [_next_due(row) for row in self.execute(POLL, [list(names)])]
+
+    def poll_after(self, cursors: Mapping[str, Cursor], seconds: float) -> list[NextDue]:
+        times, ids = zip(*cursors.values(), strict=True)
+        rows = self.execute(POLL_AFTER, [seconds, list(cursors), list(times), _array(ids)])
+        return [_next_due(row) for row in rows]
 
     def claim(self, request: ClaimRequest, limit: int) -> ClaimResult:
         name, lease = request.name, request.lease
-        # While an old snapshot is open, finished rows stay at the front of the index. The cursor skips them.
         cursor = request.resume_after or ()
-        condition = UNLESS_HELD + (" AND (d.due_at, d.id) > (%s, %s)" if cursor else "")
+        condition = f"{UNLESS_HELD} {AFTER_CURSOR if cursor else ''}"
         # A single row is claimed whatever its size, so measuring it would only delay its handler.
         count, max_bytes = (COUNT_LOADED_WITHIN, [request.max_bytes]) if limit > 1 else ("ALL", [])
         sql = CLAIM.format(due=self._due_sql("d.*", NOW, request, condition), count=count)
@@ -211,8 +219,8 @@ class PostgreSQLBackend(Backend):
     def wake_managers(self, subscribers: Sequence[str] = ()) -> None:
         # Never inside a transaction: one that has notified holds a cluster-wide lock while it commits.
         now = clocks.monotonic()
-        if now >= self._quiet_until and self.connection.get_autocommit():
-            self._quiet_until = now + notifications.NOTIFY_WINDOW
+        if now >= self._quiet_until[bool(subscribers)] and self.connection.get_autocommit():
+            self._quiet_until[bool(subscribers)] = now + notifications.NOTIFY_WINDOW
             notifications.notify(self.connection, subscribers)
 
     def listen(self) -> Listener | None:
@@ -272,6 +280,14 @@ class PostgreSQLBackend(Backend):
 
     def timestamp(self, moment: datetime) -> Any:
         return moment
+
+
+def _next_due(row: Sequence[Any]) -> NextDue:
+    name, paused, first, suspect_due_in, has_turns, wakeup_in, *others, epoch = row
+    due_in, first_id = first or (None, 0)
+    seconds, id = min((due_in or 0, int(first_id) - 1), (wakeup_in or 0, 0), (-CURSOR_MARGIN_SECONDS, 0))
+    cursor = Cursor(datetime.fromtimestamp(epoch, UTC) + timedelta(seconds=seconds), id)
+    return NextDue._make((name, paused, due_in, suspect_due_in, has_turns, wakeup_in, *others, cursor))
 
 
 def _array(ids: Sequence[int]) -> str:

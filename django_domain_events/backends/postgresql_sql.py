@@ -76,20 +76,32 @@ SET_PLANNER = "SELECT " + ", ".join(
     f"set_config('{name}', {{0}}, true)" for name in ("enable_seqscan", "enable_sort", "jit")
 )
 
-_NEXT_DUE = (
-    f"(SELECT date_part('epoch', due_at - {NOW}) FROM {DELIVERIES} WHERE subscriber = n AND suspect = {{}} "
-    "AND due_at IS NOT NULL ORDER BY due_at LIMIT 1)"
+# How many entries this session has lately read from the due index, dead ones included.
+_ENTRIES_READ = "pg_stat_get_xact_tuples_returned('domain_events_delivery_due'::regclass)"
+# Gives the columns of NextDue, and the time. The first due row's id comes along with its `due_in`.
+_POLL = f"""
+SELECT n, s.paused IS TRUE,
+    (SELECT ARRAY[date_part('epoch', due_at - {NOW}), id] FROM {DELIVERIES}
+        WHERE subscriber = n AND suspect = FALSE AND {{due}} ORDER BY due_at, id LIMIT 1),
+    (SELECT date_part('epoch', due_at - {NOW}) FROM {DELIVERIES}
+        WHERE subscriber = n AND suspect = TRUE AND due_at IS NOT NULL ORDER BY due_at LIMIT 1),
+    (SELECT id FROM {TURNS} WHERE subscriber = n ORDER BY virtual_runtime LIMIT 1) IS NOT NULL,
+    (SELECT date_part('epoch', ready_at - {NOW}) FROM {WAKEUPS}
+        WHERE subscriber = n {{ready}} ORDER BY ready_at LIMIT 1),
+    date_part('epoch', s.held_until - {NOW}), date_part('epoch', s.breaker_open_until - {NOW}),
+    (SELECT min(due_at) FROM {SCHEDULES}) - date_part('epoch', {NOW}),
+    {_ENTRIES_READ} - read_before, date_part('epoch', {NOW})
+FROM {_ENTRIES_READ} AS read_before, {{names}} LEFT JOIN {STATES} s ON s.name = n
+ORDER BY number
+"""
+POLL = _POLL.format(
+    names="unnest(%s::text[]) WITH ORDINALITY AS names(n, number)", due="due_at IS NOT NULL", ready=""
 )
-POLL = (
-    "SELECT n, s.paused IS TRUE, "
-    f"{_NEXT_DUE.format(False)}, {_NEXT_DUE.format(True)}, "
-    f"(SELECT id FROM {TURNS} WHERE subscriber = n ORDER BY virtual_runtime LIMIT 1) IS NOT NULL, "
-    f"(SELECT date_part('epoch', ready_at - {NOW}) FROM {WAKEUPS} "
-    "WHERE subscriber = n ORDER BY ready_at LIMIT 1), "
-    f"date_part('epoch', s.held_until - {NOW}), date_part('epoch', s.breaker_open_until - {NOW}), "
-    f"(SELECT min(due_at) FROM {SCHEDULES}) - date_part('epoch', {NOW}) "
-    f"FROM unnest(%s::text[]) WITH ORDINALITY AS names(n, number) LEFT JOIN {STATES} s ON s.name = n "
-    "ORDER BY number"
+POLL_AFTER = _POLL.format(
+    names="unnest(%s::text[], %s::timestamptz[], %s::bigint[]) "
+    "WITH ORDINALITY AS names(n, since, since_id, number)",
+    due=f"(due_at, id) > (since, since_id) AND due_at <= {NOW} + make_interval(secs => %s)",
+    ready="AND ready_at >= since",
 )
 
 # A claim that follows a notification has had no poll to tell it of a pause or a hold.

@@ -23,6 +23,9 @@ TURNS = "domain_events_partitionturn"
 STATS = "domain_events_subscriberstats"
 SCHEDULES = "domain_events_storedschedule"
 
+#: A cursor stays this far in the past, since a delivery's due time is set before its publisher commits.
+CURSOR_MARGIN_SECONDS = 2
+
 # Every call costs the worker about this much, even with an empty handler.
 _LEAST_CALL_SECONDS = 0.0001
 
@@ -112,12 +115,13 @@ class Wakeup(NamedTuple):
     partition_key: int
     ready_at: datetime
     calls_ahead: int | None = None
+    covers_older: bool | None = True
 
 
 def wakeups_of(planned: Iterable[tuple[int, NewDelivery, datetime]]) -> list[Wakeup]:
     """For new deliveries, each given as (event id, plan, first due time)."""
     return [
-        Wakeup(plan.subscriber, plan.partition_key, due_at, plan.calls_ahead)
+        Wakeup(plan.subscriber, plan.partition_key, due_at, plan.calls_ahead, covers_older=None)
         for _, plan, due_at in planned
         if plan.claimable and plan.partition_key is not None
     ]
@@ -232,7 +236,7 @@ class Candidate(NamedTuple):
 
 
 class Cursor(NamedTuple):
-    """A position in the due index."""
+    """A position in the due index, before which a poll found no row and no wake-up."""
 
     due_at: PlainDatetime
     id: int
@@ -284,7 +288,7 @@ class ClaimRequest:
     isolated: bool = False
     #: False after an outage, when a lease may have expired although its worker is alive.
     rescue_expired: bool = True
-    #: Where the previous claim ended. A backend may skip what lies before it, which is mostly dead rows.
+    #: The claim skips what lies before this, which is mostly dead rows.
     resume_after: Cursor | None = None
     #: Seconds to wait for the subscriber's lock, if the claim needs that.
     lock_wait: float = 0.0
@@ -323,3 +327,7 @@ class NextDue(NamedTuple):
     probe_in: float | None
     #: When the first stored schedule is due, which is not about this name. Only the first row need have it.
     tick_in: float | None = None
+    #: How many entries of the due index the poll has read so far, where the database counts them.
+    entries_read: int = 0
+    #: Where later reads may begin. None where the backend uses no cursors.
+    cursor: Cursor | None = None

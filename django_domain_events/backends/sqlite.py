@@ -109,8 +109,18 @@ class SQLiteBackend(PortableBackend):
             return (datetime.fromisoformat(moment) - now).total_seconds() if moment else None
 
         return [
-            NextDue(name, bool(paused), until(due), until(suspect), bool(turns), *map(until, ends))
-            for name, paused, due, suspect, turns, *ends in rows
+            NextDue(
+                name,
+                bool(paused),
+                until(due),
+                until(suspect),
+                bool(turns),
+                until(wakeup),
+                until(hold),
+                until(probe),
+                until(tick),
+            )
+            for name, paused, due, suspect, turns, wakeup, hold, probe, tick in rows
         ]
 
     def listen(self) -> "_DataVersionListener":

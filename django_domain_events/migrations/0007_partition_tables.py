@@ -69,6 +69,7 @@ class Migration(migrations.Migration):
                 ("partition_key", models.BigIntegerField()),
                 ("ready_at", UTCDateTimeField()),
                 ("calls_ahead", models.IntegerField(null=True)),
+                ("covers_older", models.BooleanField(null=True)),
             ],
             options={
                 "default_permissions": (),

@@ -23,6 +23,8 @@ class PartitionWakeup(models.Model):
     ready_at = UTCDateTimeField()
     # For one of an event's many targets: how many calls behind the first its partition joins the queue.
     calls_ahead = models.IntegerField(null=True)
+    # True if it is also for deliveries that came due before `ready_at`, as when a hold ends. Otherwise NULL.
+    covers_older = models.BooleanField(null=True)
 
     class Meta:
         default_permissions = ()

@@ -5,10 +5,10 @@ from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 from uuid import UUID
 
-from django_domain_events import scope
+from django_domain_events import clocks, scope
 from django_domain_events.backends import database
 from django_domain_events.backends.base import Backend, chunks
-from django_domain_events.backends.rows import NewEvent
+from django_domain_events.backends.rows import CURSOR_MARGIN_SECONDS, NewEvent
 from django_domain_events.conf import get_settings
 from django_domain_events.declarations.names import is_reserved
 from django_domain_events.handling.unrouted import report_unrouted
@@ -20,6 +20,8 @@ from django_domain_events.signals import event_published
 
 logger = logging.getLogger("django_domain_events")
 
+# Writing more events than this may itself take longer than a cursor's margin.
+_MANY_EVENTS = 1000
 _STEP_FAILED = "A step after the commit failed. The events are stored all the same."
 
 
@@ -41,10 +43,14 @@ def on_commit(committed: Committed) -> None:
         # Such rows are no events, so neither `event_published` nor the test helpers hear of them.
         committed = committed._replace(events=[])
 
+    written_at = clocks.monotonic()
+
     def run_steps() -> None:
+        # A wake-up that names no subscriber has the managers look behind their cursors.
+        told = committed._replace(first=None) if _is_late(committed, written_at) else committed
         for step in (_wake_managers, _send_signal, _report_unrouted, _run_eagerly):
             try:
-                step(committed)
+                step(told)
             except Exception:
                 logger.exception(_STEP_FAILED)
 
@@ -87,6 +93,11 @@ def when_committed(db: Backend, callback: Callable[[], object]) -> None:
     # With autocommit off, Django has no hook outside atomic(). Polling finds the deliveries.
     if connection.in_atomic_block or connection.get_autocommit():
         connection.on_commit(callback)
+
+
+def _is_late(committed: Committed, written_at: float) -> bool:
+    """Whether its deliveries' due times may lie further back than the margin that cursors leave."""
+    return clocks.monotonic() - written_at > CURSOR_MARGIN_SECONDS / 2 or len(committed.events) > _MANY_EVENTS
 
 
 def _wake_managers(committed: Committed) -> None:

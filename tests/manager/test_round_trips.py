@@ -1,9 +1,11 @@
 """The manager's speed comes from few statements. These count them, and keep their shortcuts honest."""
 
+import time
+
 import pytest
 from django.db import connection, transaction
 
-from django_domain_events import operations, publish, publish_group
+from django_domain_events import clocks, operations, publish, publish_group
 from django_domain_events.backends import database, notifications
 from django_domain_events.models import Delivery
 
@@ -26,7 +28,7 @@ def test_quick_deliveries_share_their_acknowledgements(project, options):
 
 @pytest.mark.only_on("postgresql")
 def test_a_notification_names_the_subscribers_whose_work_is_due_at_once(project, monkeypatch):
-    monkeypatch.setattr(database(), "_quiet_until", 0)
+    monkeypatch.setattr(database(), "_quiet_until", {True: 0, False: 0})
     project.subscribe("mail")
     project.subscribe("reminder", delay="1 day")
     other = connection.copy()
@@ -35,6 +37,12 @@ def test_a_notification_names_the_subscribers_whose_work_is_due_at_once(project,
         with transaction.atomic():
             publish("job", {})
         assert listener.wait(30) == ["mail"]
+
+        # A delivery that commits late may be behind a manager's cursor.
+        with transaction.atomic():
+            publish("job", {})
+            monkeypatch.setattr(clocks, "monotonic", lambda: time.monotonic() + 5)
+        assert listener.wait(30) == []
     finally:
         other.close()
 

@@ -57,6 +57,6 @@ def test_notifications_a_long_poll_interval_and_slow_polls_each_space_them_out(
 def test_a_listener_that_cannot_listen_says_so(subscriber, start_worker):
     dispatcher = start_worker().dispatcher
 
-    NotificationListener(database(), dispatcher.notify, dispatcher.polls).step()
+    NotificationListener(database(), dispatcher).step()
 
     assert not dispatcher.polls.has_notifications

@@ -20,6 +20,7 @@ from django_domain_events.manager.worker.load import SubscriberLoad
 from django_domain_events.manager.worker.poll_timer import PollTimer
 from django_domain_events.manager.worker.preparer import prepare_in_background
 from django_domain_events.queue.claims import Claim, Clock, claim_due
+from django_domain_events.queue.cursors import Cursors
 from django_domain_events.queue.policy import policy_for
 from django_domain_events.queue.polling import poll
 from django_domain_events.queue.stranded import unblock_stranded
@@ -35,7 +36,7 @@ _ONCE_GATE_SECONDS = 5
 
 
 class Dispatcher:
-    """One thread calls `step`. The others call `notify` and the `_on_` methods, which only leave word."""
+    """One thread calls `step`. Others call `notify`, `poll_soon` and the `_on_` methods, to leave word."""
 
     def __init__(
         self,
@@ -76,14 +77,21 @@ class Dispatcher:
         self._notified: deque[str] = deque()
         self._unanswered: ClaimRequest | None = None
         self.polls = PollTimer(spec.options, [each.runner for each in self._schedulers], completer)
+        self._cursors = Cursors(db, clock, spec.options.poll_interval, self.polls.longest_unseen)
         completer.on_acknowledged = self._on_acknowledged
 
     def notify(self, names: Sequence[str] = ()) -> None:
         """Something may be due. Named subscribers are claimed without a poll, to save a round trip."""
         if names and not self._isolated:
             self._notified.extend(names)
+            _set(self.wakeup)
         else:
-            self.polls.is_wanted = True
+            self._cursors.drop()
+            self.poll_soon()
+
+    def poll_soon(self) -> None:
+        """Like `notify`, for work that cannot be behind a cursor."""
+        self.polls.is_wanted = True
         _set(self.wakeup)
 
     def step(self) -> float:
@@ -146,7 +154,7 @@ class Dispatcher:
 
     def _on_acknowledged(self, claim: Claim) -> None:
         self._acknowledged.append(claim)
-        self.notify()
+        self.poll_soon()
 
     def _on_prepared(self, load: SubscriberLoad) -> None:
         load.is_preparing = False
@@ -159,6 +167,7 @@ class Dispatcher:
         while self._acknowledged:
             claim = self._acknowledged.popleft()
             policy = claim.policy
+            self._cursors.rewind(claim)
             self._budget.update(policy.subscriber)
             self._loads[policy.subscriber].end_back_off()
             self.polls.note_work(now)
@@ -190,7 +199,7 @@ class Dispatcher:
             self._status[StatusField.BUSY_AT] = started
         self.polls.is_wanted = False
         try:
-            found = poll(self._db, self._loads, self.on_tick)
+            found = poll(self._db, self._loads, self.on_tick, self._cursors)
         except Exception:
             self.polls.is_wanted = True
             raise
@@ -252,7 +261,7 @@ class Dispatcher:
             followers=0 if self._isolated or runner.remote else load.prefetch.followers(),
             isolated=self._isolated,
             rescue_expired=not self._outages.recently_failed() and self._completer.leases_are_fresh(),
-            resume_after=load.prefetch.pop_cursor(name, started),
+            resume_after=None if self._isolated else self._cursors.get(name),
             partitions=load.partition_use(started, is_spare=is_spare, further_calls=further_calls),
         )
         try:
@@ -268,9 +277,7 @@ class Dispatcher:
         load.partitions.claimed(claim, self._clock(), concurrent=runner.concurrent)
         has_more = len(claim.calls) >= request.calls or claim.was_cut_short
         load.claim_errors, load.had_caught_up = 0, not has_more and claim.try_again_in != 0
-        if has_more:
-            load.prefetch.leave_cursor(name, claim)
-        else:
+        if not has_more:
             del load.due_at[name]
             self.polls.is_wanted = True
         if claim.preparation:

@@ -60,6 +60,15 @@ class PollTimer:
             return min(at, max(self._polled_at + self._busy_interval, now + 0.005))
         return at
 
+    def longest_unseen(self) -> float:
+        """For how long polls may overlook a row that appears behind a cursor."""
+        if self._once:
+            return 0
+        if self.has_notifications:
+            # Whoever puts a row there says so.
+            return math.inf
+        return min([self._idle_interval, *(runner.poll_interval() for runner in self._runners)])
+
     def _longest_interval(self) -> float:
         is_active = self._completer.unacknowledged() or self._polled_at < self._worked_at + _ACTIVE_SECONDS
         own = self._idle_interval / (_ACTIVE_FACTOR if is_active and not self._once else 1)

@@ -1,8 +1,7 @@
-"""How much of a subscriber's work to claim at once, and where in the due index to start."""
+"""How much of a subscriber's work to claim at once."""
 
 import math
 
-from django_domain_events.backends.rows import Cursor
 from django_domain_events.queue.claims import Claim
 from django_domain_events.queue.policy import DeliveryPolicy
 
@@ -17,8 +16,6 @@ _LOOP_TARGET_SECONDS, _MOST_CALLS_PER_LOOP_SLOT = 0.1, 10
 # How much larger than the last a claim may be. If that proves too much, the runner releases the rest.
 _GROWTH = 25
 _MASS_FAILURE_CALLS, _AT_ONCE_SECONDS = 10, 0.005
-# Only a claim of this many calls leaves a cursor, since a smaller one has no backlog to skip.
-_CURSOR_CALLS, _CURSOR_SECONDS = 50, 1
 
 
 class Prefetch:
@@ -36,22 +33,6 @@ class Prefetch:
         one_by_one = policy.keeps_order and policy.batch_size == 1 and not policy.subscriber.is_async
         #: Claim no more while this many deliveries are unacknowledged.
         self.most_unacknowledged = self._usual_most = _MOST_ROWS if one_by_one else math.inf
-        self._cursors: dict[str, Cursor] = {}
-        self._cursors_expire_at = 0.0
-
-    def pop_cursor(self, name: str, now: float) -> Cursor | None:
-        """Where the last claim ended, if that is to be trusted.
-
-        Late commits and released rows can appear behind a cursor, so all are dropped once a second.
-        """
-        if now > self._cursors_expire_at:
-            self._cursors, self._cursors_expire_at = {}, now + _CURSOR_SECONDS
-        return self._cursors.pop(name, None)
-
-    def leave_cursor(self, name: str, claim: Claim) -> None:
-        if len(claim.calls) >= _CURSOR_CALLS:
-            last = claim.calls[-1][-1]
-            self._cursors[name] = Cursor(last.first_due_at, last.id)
 
     def may_guess_size(self) -> bool:
         """Whether its calls have yet to be timed, and claiming too many would use up none of its limits."""

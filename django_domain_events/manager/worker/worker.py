@@ -85,7 +85,7 @@ class Worker:
         self._checking = Service("groups", db, outages, groups.step, groups.wakeup, affects_leases=False)
         completer.on_members_stored, dispatcher.expects_work = groups.ask, groups.has_work
         if not spec.options.once:
-            listener = NotificationListener(db, dispatcher.notify, dispatcher.polls)
+            listener = NotificationListener(db, dispatcher)
             self._intake.append(Service("listener", db, outages, listener.step, affects_leases=False))
         if spec.runs_maintenance:
             maintenance = Maintenance(spec, db, dispatcher.notify, groups.sweep)

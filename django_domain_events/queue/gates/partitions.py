@@ -3,6 +3,7 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from datetime import datetime
 
 from django_domain_events.backends.partitions import lock_ready, with_due_rows
 from django_domain_events.backends.rows import Candidate, PartitionUse, Wakeup
@@ -97,7 +98,9 @@ class _PartitionsClaim(_LimitedClaim):
             self._load_limits(list(queue.runtimes))
         shares, rows_per_call = self._shares(queue, calls), -(-limit // calls)
         rows = self._lock_rows(
-            {key: n * rows_per_call for key, n in shares.quotas.items()}, shares.calls * rows_per_call
+            {key: n * rows_per_call for key, n in shares.quotas.items()},
+            shares.calls * rows_per_call,
+            queue.rows_since,
         )
         return choose_probes_of_partitions(tx, rows, self._limits.probing)
 
@@ -105,7 +108,7 @@ class _PartitionsClaim(_LimitedClaim):
         if (queue := self._queue) is None or not tx.has_partitions:
             return False
         asked, held = list(self._rows_read), self._limits.held.keys()
-        gone = held | (set(asked) - with_due_rows(tx.db, tx.request.name, asked, tx.now))
+        gone = held | (set(asked) - with_due_rows(tx.db, tx.request.name, asked, tx.now, queue.rows_since))
         self._charge(queue)
         queue.remove(gone)
         queue.save()
@@ -116,7 +119,8 @@ class _PartitionsClaim(_LimitedClaim):
 
     def _read_queue(self, calls: int) -> TurnQueue:
         tx, needed = self._tx, math.ceil(calls / self._use.calls_per_partition)
-        queue = TurnQueue(tx.db, tx.request.name, tx.now, needed + len(self._use.running) + _SPARE_PARTITIONS)
+        front, cursor = needed + len(self._use.running) + _SPARE_PARTITIONS, tx.request.resume_after
+        queue = TurnQueue(tx.db, tx.request.name, tx.now, front, cursor.due_at if cursor else None)
         # Capped, because one slow call can make the usual time far too long for a moment.
         spacing = min(self._use.usual_seconds, 2 * _LARGEST_HANDICAP_SECONDS)
         self._has_moved_any = queue.take_wakeups(self._handicap, spacing)
@@ -174,11 +178,11 @@ class _PartitionsClaim(_LimitedClaim):
         most = self._use.short_claim_calls + _CALLS_PER_CONTENDER * len(contenders)
         return share_thread(contenders, int(min(calls, most)), may_mix=self._use.may_mix)
 
-    def _lock_rows(self, quotas: dict[int, int], limit: int) -> list[Candidate]:
+    def _lock_rows(self, quotas: dict[int, int], limit: int, since: datetime | None) -> list[Candidate]:
         if not quotas:
             return []
         tx = self._tx
-        rows = lock_ready(tx.db, tx.request, quotas, limit, tx.now, from_newest=tx.is_overtaking)
+        rows = lock_ready(tx.db, tx.request, quotas, limit, tx.now, since=since, from_newest=tx.is_overtaking)
         keys = {row.id: row.partition for row in rows}
         # Unless the limit was reached, every partition was asked. Otherwise those before the last one were.
         unmet = set(keys.values())

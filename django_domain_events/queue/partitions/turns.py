@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection, Iterable
 from datetime import datetime
 
 from django_domain_events.backends.base import Backend
-from django_domain_events.backends.partitions import rows_by_key_sql
+from django_domain_events.backends.partitions import LONG_AGO, rows_by_key_sql
 from django_domain_events.backends.rows import TURNS, WAKEUPS
 
 # One claim reads a page of wake-ups, or the most if a few partitions fill that page.
@@ -24,9 +24,12 @@ _IN_ORDER = f"SELECT {_COLUMNS} FROM {TURNS} WHERE subscriber = %s ORDER BY virt
 class TurnQueue:
     """One claim's view of the queue of one stored name. Use it under the subscriber's lock."""
 
-    def __init__(self, db: Backend, name: str, now: datetime, front: int) -> None:
-        """Reads the first `front` partitions."""
-        self._db, self._name, self._now = db, name, now
+    def __init__(
+        self, db: Backend, name: str, now: datetime, front: int, since: datetime | None = None
+    ) -> None:
+        """Reads the first `front` partitions. With `since`, it leaves earlier wake-ups for another claim."""
+        self._db, self._name, self._now, self._since = db, name, now, since
+        self._has_older_rows = False
         # The row's id and the stored runtime, by partition.
         self._stored: dict[int, tuple[int, float]] = {}
         #: The virtual runtime of each partition that this claim knows to have work.
@@ -42,6 +45,15 @@ class TurnQueue:
     @property
     def has_unread(self) -> bool:
         return not (self._room_at_front > 0 and self._has_read_all_wakeups)
+
+    @property
+    def rows_since(self) -> datetime | None:
+        """A time before which the claim need not look for these partitions' rows, if there is one.
+
+        While only new rows' own wake-ups have put them in the queue, any older row still has a wake-up, or
+        gets one when its partition's hold ends. So skipping that row cannot strand it.
+        """
+        return None if self._stored or self._has_older_rows else self._since
 
     def take_wakeups(self, handicap: Callable[[int], float], seconds_per_call: float = 0.001) -> bool:
         """Add partitions whose wake-ups are due, and delete those. Returns whether there were any.
@@ -66,8 +78,9 @@ class TurnQueue:
         self._has_read_all_wakeups = not newest and len(taken) == len(wakeups)
         return bool(taken)
 
-    def join(self, keys: Iterable[int], handicap: Callable[[int], float]) -> None:
+    def join(self, keys: Collection[int], handicap: Callable[[int], float]) -> None:
         """Add the partitions that are not in the queue, each `handicap(key)` seconds behind the first."""
+        self._has_older_rows |= bool(keys)
         self._add(self._absent(keys), handicap)
 
     def in_order(self) -> list[int]:
@@ -102,12 +115,14 @@ class TurnQueue:
             self._stored[key], self.runtimes[key] = (id, runtime), runtime
 
     def _read_wakeups(self, limit: int, direction: str = "") -> dict[int, int]:
+        times = [self._db.timestamp(time) for time in (self._since or LONG_AGO, self._now)]
         sql = (
-            f"SELECT id, partition_key, COALESCE(calls_ahead, 0) FROM {WAKEUPS} {self._db.wakeup_index_hint} "
-            "WHERE subscriber = %s AND ready_at <= %s "
+            f"SELECT id, partition_key, COALESCE(calls_ahead, 0), covers_older FROM {WAKEUPS} "
+            f"{self._db.wakeup_index_hint} WHERE subscriber = %s AND ready_at BETWEEN %s AND %s "
             f"ORDER BY ready_at {direction}, id {direction} LIMIT {limit:d}"
         )
-        rows = self._db.execute(sql, [self._name, self._db.timestamp(self._now)])
-        for _, key, ahead in rows:
+        rows = self._db.execute(sql, [self._name, *times])
+        for _, key, ahead, covers_older in rows:
+            self._has_older_rows |= bool(covers_older)
             self._calls_ahead[key] = min(ahead, self._calls_ahead.get(key, ahead))
-        return {id: key for id, key, _ in rows}
+        return {id: key for id, key, _, _ in rows}
