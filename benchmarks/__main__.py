@@ -1,17 +1,14 @@
 import argparse
 import json
-import shlex
-import signal
 import sys
 from pathlib import Path
 
-from benchmarks import report
+from benchmarks import commands, report
 from benchmarks.contenders import OURS, PEERS
-from benchmarks.environments import CHECKOUT, FOLDER, SetupFailed, python_of
+from benchmarks.environments import CHECKOUT, FOLDER, python_of
 from benchmarks.launcher import TrialLauncher
 from benchmarks.measuring import measure
 from benchmarks.rows import ROWS
-from tests.support.servers import ServerError
 
 _PROGRAM = "python -m benchmarks"
 _PEERS = [f"{peer.name}{way}" for peer in PEERS for way in ("", ":defaults", ":tuned")]
@@ -38,7 +35,7 @@ def main(arguments):
         for contender in contenders:
             python_of(contender.package)
     rounds = options.rounds or (1 if options.quick else 3)
-    command = f"{_PROGRAM} {shlex.join(arguments)}".strip()
+    command = commands.recorded(_PROGRAM, arguments)
     with TrialLauncher() as launcher:
         for row in rows:
             entry = measure(
@@ -109,11 +106,4 @@ def _is_chosen(contender, peers):
 
 
 if __name__ == "__main__":
-    # As an exception, so that the servers are stopped.
-    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
-    try:
-        sys.exit(main(sys.argv[1:]))
-    except (SetupFailed, ServerError) as error:
-        sys.exit(str(error))
-    except KeyboardInterrupt:
-        sys.exit(128 + signal.SIGINT)
+    commands.run(main)

@@ -4,7 +4,7 @@ from html import escape
 
 from benchmarks.results import rounded
 
-_WIDTH, _MARGIN, _BARS_FROM, _LONGEST_BAR, _LINE = 760, 20, 220, 450, 22
+WIDTH, _MARGIN, _BARS_FROM, _LONGEST_BAR, _LINE = 760, 20, 220, 450, 22
 # A page's theme may differ from the system's. The chart has its own background, so it stays readable then.
 _STYLE = """
 text { font: 13px system-ui, sans-serif; fill: #1f2328 }
@@ -22,27 +22,30 @@ def draw(rows):
     for measured in rows:
         figure = measured.row.figures[0]
         unit = f"{figure.heading.replace('`', '')}; {'less' if figure.lower_is_better else 'more'} is better"
-        shapes.append(_text(_MARGIN, y + 22, measured.row.title, 'class="title"'))
-        shapes.append(_text(_MARGIN, y + 39, unit, 'class="unit"'))
+        shapes.append(text(_MARGIN, y + 22, measured.row.title, "title"))
+        shapes.append(text(_MARGIN, y + 39, unit, "unit"))
         y += 48
         bars = _bars(measured, figure)
         for label, value in bars:
             length = max(value / max(value for _, value in bars) * _LONGEST_BAR, 1)
             kind = "ours" if label == "ours" else "other"
             shapes += [
-                _text(_BARS_FROM - 8, y + 13, label, 'text-anchor="end"'),
+                text(_BARS_FROM - 8, y + 13, label, anchor="end"),
                 f'<rect class="{kind}" x="{_BARS_FROM}" y="{y}" width="{length:.1f}" height="16"/>',
-                _text(round(_BARS_FROM + length + 6), y + 13, rounded(value)),
+                text(round(_BARS_FROM + length + 6), y + 13, rounded(value)),
             ]
             y += _LINE
-    height = y + _MARGIN
+    return svg("This package beside its peers", y + _MARGIN, shapes)
+
+
+def svg(title, height, shapes, style=""):
     return "\n".join(
         [
-            f'<svg xmlns="http://www.w3.org/2000/svg" width="{_WIDTH}" height="{height}" '
-            f'viewBox="0 0 {_WIDTH} {height}" role="img">',
-            "<title>This package beside its peers</title>",
-            f"<style>{_STYLE}</style>",
-            f'<rect class="page" width="{_WIDTH}" height="{height}" rx="6"/>',
+            f'<svg xmlns="http://www.w3.org/2000/svg" width="{WIDTH}" height="{height}" '
+            f'viewBox="0 0 {WIDTH} {height}" role="img">',
+            f"<title>{escape(title)}</title>",
+            f"<style>{_STYLE}{style}</style>",
+            f'<rect class="page" width="{WIDTH}" height="{height}" rx="6"/>',
             *shapes,
             "</svg>\n",
         ]
@@ -58,5 +61,5 @@ def _bars(measured, figure):
     return sorted(bars, key=lambda bar: bar[1], reverse=not figure.lower_is_better)
 
 
-def _text(x, y, text, attributes=""):
-    return f'<text x="{x}" y="{y}" {attributes}>{escape(text)}</text>'
+def text(x, y, words, kind="label", anchor="start"):
+    return f'<text x="{x}" y="{y}" class="{kind}" text-anchor="{anchor}">{escape(words)}</text>'

@@ -19,9 +19,9 @@ class Package:
     commit: str | None = None
 
 
-OURS = Package("ours", "ours", ("mysqlclient", "celery[redis]", "aiohttp"), (20_000, 20_000), ALL_DATABASES)
+OURS = Package("ours", "ours", ("mysqlclient", "celery[redis]", "aiohttp"), (28_000, 28_000), ALL_DATABASES)
 PEERS = (
-    Package("pgqueuer", "pgqueuer", ("pgqueuer[asyncpg]", "uvloop"), (2000, 10_000), has_bulk=True),
+    Package("pgqueuer", "pgqueuer", ("pgqueuer[asyncpg]", "uvloop"), (4500, 10_000), has_bulk=True),
     Package("procrastinate", "procrastinate", ("procrastinate[django]",), (200, 400), has_bulk=True),
     Package("django-tasks-db", "tasks_db", ("django-tasks-db", "mysqlclient"), (80, 250), ALL_DATABASES),
     Package("django-ox", "ox", ("django-ox", "mysqlclient"), (80, 300), ALL_DATABASES, has_bulk=True),
@@ -33,6 +33,8 @@ PEERS = (
         ALL_DATABASES,
     ),
     Package("celery", "celery", ("celery[redis]",), (700, 1000)),
+    Package("awa-pg", "awa_pg", ("awa-pg", "uvloop"), (1000, 5000), has_bulk=True),
+    Package("dbos", "dbos", ("dbos",), (450, 800), has_bulk=True),
 )
 
 

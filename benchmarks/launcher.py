@@ -5,12 +5,13 @@ import os
 import shutil
 import subprocess
 import tempfile
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from dataclasses import asdict
 from pathlib import Path
 
 from benchmarks.databases import DATABASES
 from benchmarks.environments import python_of, versions_of
+from benchmarks.network import delayed
 from benchmarks.project.bench.spec import VARIABLE, Spec
 from tests.support.servers import Redis
 
@@ -56,7 +57,11 @@ class TrialLauncher(ExitStack):
         name = self.prepare(database, contender, spec)
         if contender.needs_redis:
             self._redis.execute("FLUSHALL")
-        with self._databases[database].copy_of(name) as url:
+        delay = spec.get("network_delay")
+        with (
+            self._databases[database].copy_of(name) as direct,
+            delayed(direct, delay) if delay else nullcontext(direct) as url,
+        ):
             return self._launch(contender, url, {"tuned": contender.tuned, **spec}, keep)
 
     def versions(self, database, contenders):

@@ -10,14 +10,18 @@ from pathlib import Path
 
 from benchmarks.environments import CHECKOUT
 from benchmarks.launcher import TrialFailed
+from benchmarks.results import Measured
 
-_SECONDS = {"publish": 1, "publish_group": 1.5, "drain": 2, "idle": 10, "snapshot": 40}
+_SECONDS = {"publish": 1, "publish_group": 1.5, "drain": 2, "idle": 10, "many_publishers": 2, "snapshot": 40}
 # The first ten jobs only warm up. Ours and pgqueuer, which the target compares, get enough jobs for a 99th
 # percentile.
 _LATENCY_JOBS, _LATENCY_JOBS_COMPARED, _LATENCY_JOBS_QUICK = 50, 160, 20
 _SPARSE_JOBS, _SPARSE_JOBS_QUICK = 25, 11
 _SIZES = ("backlog", "finished", "jobs")
-_QUICK_TIME, _QUICK_ROWS = 0.15, 0.01
+_QUICK_TIME, _QUICK_ROWS, _FEWEST_JOBS = 0.15, 0.01, 20
+_MOST_PUBLISHES = 200_000
+# A drain counts if it takes between these multiples of its intended time. Otherwise it is sized again.
+_WELL_SIZED, _MOST_RESIZES = (0.6, 2.5), 2
 
 
 def measure(launcher, row, contenders, *, rounds, quick, command):
@@ -25,35 +29,46 @@ def measure(launcher, row, contenders, *, rounds, quick, command):
     started, load = time.monotonic(), os.getloadavg()[0]
     runs = {contender: [] for contender in contenders}
     errors = {}
+    rounds = min(rounds, row.most_rounds or rounds)
 
-    def attempt(action, contender):
+    def attempt(action, contender, earlier_runs=()):
         if contender.label in errors:
             return None
         try:
-            return action(row.database, contender, _spec(row, contender, runs[contender], quick))
+            return action(row.database, contender, _spec(row, contender, earlier_runs, quick))
         except TrialFailed as failure:
             print(f"  {contender.label} FAILED:\n{failure}", flush=True)
             errors[contender.label] = str(failure).rpartition("\n")[2]
             runs[contender].clear()
 
     def run(contender):
-        if figures := attempt(launcher.run, contender):
+        figures = attempt(launcher.run, contender, runs[contender])
+        for _ in range(0 if quick or runs[contender] else _MOST_RESIZES):
+            if figures and _was_badly_sized(row, contender, figures):
+                print(
+                    f"  {contender.label:28}took {figures['seconds']:.1f} s, so it is sized again", flush=True
+                )
+                figures = attempt(launcher.run, contender, [figures])
+        if figures:
             runs[contender].append(figures)
             shown = "  ".join(f"{name} {value:,.2f}".removesuffix(".00") for name, value in figures.items())
             print(f"  {contender.label:28}{shown}", flush=True)
 
     for contender in contenders:
         attempt(launcher.prepare, contender)
+    running = contenders
     for number in range(rounds):
         print(f"{row.name}, round {number + 1} of {rounds}", flush=True)
         if row.trial in ("idle", "outage"):
             # Workers that mostly wait do not disturb each other, and each has a database of its own.
             with ThreadPoolExecutor(len(contenders)) as pool:
-                list(pool.map(run, contenders))
+                list(pool.map(run, running))
         else:
             # Every other round goes backwards, so that a steady drift favours nobody.
-            for contender in contenders[:: -1 if number % 2 else 1]:
+            for contender in running[:: -1 if number % 2 else 1]:
                 run(contender)
+        so_far = Measured(row, {"runs": {one.label: figures for one, figures in runs.items()}})
+        running = [one for one in running if not so_far.is_far_behind(one)]
     return {
         "runs": {contender.label: figures for contender, figures in runs.items()},
         "errors": errors,
@@ -79,10 +94,10 @@ def _spec(row, contender, earlier_runs, quick):
     spec = {"trial": row.trial, **row.spec, **contender.spec}
     spec.setdefault("seconds", _SECONDS.get(row.trial, 0) * (_QUICK_TIME if quick else 1))
     if quick:
-        spec |= {name: int(spec[name] * _QUICK_ROWS) for name in _SIZES if name in spec}
+        spec |= {name: max(int(spec[name] * _QUICK_ROWS), _FEWEST_JOBS) for name in _SIZES if name in spec}
     if row.trial == "drain" and "jobs" not in spec:
         rate = earlier_runs[-1]["rate"] if earlier_runs else min(contender.expected_rate, row.ceiling)
-        jobs = max(int(rate * spec["seconds"]), 20)
+        jobs = max(int(rate * spec["seconds"]), _FEWEST_JOBS)
         spec["jobs"] = (
             spec["backlog"] if spec.get("open_transaction") else min(jobs, spec.get("backlog", jobs))
         )
@@ -93,7 +108,18 @@ def _spec(row, contender, earlier_runs, quick):
         spec["jobs"] = _LATENCY_JOBS_QUICK if quick else _LATENCY_JOBS_COMPARED if compared else _LATENCY_JOBS
     elif row.trial == "idle":
         spec["jobs"] = 2
+    elif row.trial == "many_publishers":
+        spec["jobs"] = _MOST_PUBLISHES
     return spec
+
+
+def _was_badly_sized(row, contender, figures):
+    """Whether a drain that was sized by a guess at its rate took far more or less time than it should."""
+    spec = row.spec | contender.spec
+    if row.trial != "drain" or "jobs" in spec or spec.get("open_transaction"):
+        return False
+    least, most = _WELL_SIZED
+    return not least <= figures["seconds"] / spec.get("seconds", _SECONDS["drain"]) <= most
 
 
 def _commit():

@@ -1,7 +1,7 @@
 """The rows that say what a topic's features cost a project that uses none of them."""
 
 from benchmarks.contenders import Contender
-from benchmarks.rows import MULTIPLE, RATE, STATEMENTS, THREE, Figure, Row, Target
+from benchmarks.definitions import MULTIPLE, RATE, STATEMENTS, THREE, Figure, Row, Target
 
 _COUNTS = [
     Figure("publish", "statements for a publish", lower_is_better=True),

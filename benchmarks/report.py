@@ -23,10 +23,14 @@ def write(results, folder):
     for measured in rows:
         parts += [f"### {measured.row.title}", figures_table(measured)]
     parts += ["### Commands, versions and hardware", run_details(rows)]
+    (folder / PAGE.name).write_text(with_section(_START, parts, _END), encoding="utf-8")
 
+
+def with_section(start, parts, end):
+    """The docs page, with these parts in place of what is between the two markers."""
     page = PAGE.read_text(encoding="utf-8")
-    before, after = page[: page.index(_START)], page[page.index(_END) :]
-    (folder / PAGE.name).write_text("\n\n".join([before + _START, *parts, after]), encoding="utf-8")
+    before, after = page[: page.index(start)], page[page.index(end) :]
+    return "\n\n".join([before + start, *parts, after])
 
 
 def _rows(results, rows=ROWS):

@@ -4,7 +4,9 @@ from dataclasses import dataclass
 from statistics import median
 
 from benchmarks.contenders import OURS
-from benchmarks.rows import BEST_PEER, Row
+from benchmarks.definitions import BEST_PEER, Row
+
+_FAR_BEHIND = 2
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,19 @@ class Measured:
         labels = [one.label for one in contenders if self.values(one.label, figure)]
         choose = min if figure.lower_is_better else max
         return choose(labels, key=lambda label: self.median(label, figure), default=None)
+
+    def is_far_behind(self, contender):
+        """Whether this is a peer on which no target can rest, since another is over twice as good."""
+        figure = self.row.figures[0]
+        peers = [one for one in self.contenders if one.package is not OURS]
+        if contender not in peers or contender.package.commit or not self.values(contender.label, figure):
+            return False
+        named = [
+            self.rival(target) for target in self.row.targets if target.against == contender.package.name
+        ]
+        own = self.median(contender.label, figure)
+        best = self.median(named[0] if named else self.best(peers, figure), figure)
+        return own > best * _FAR_BEHIND if figure.lower_is_better else own * _FAR_BEHIND < best
 
     def rival(self, target):
         """The label of the contender that the target compares with."""

@@ -1,64 +1,33 @@
 """What is measured, against whom, and the targets."""
 
-from dataclasses import dataclass, field
-
+from benchmarks import load_rows
 from benchmarks.contenders import PEERS, Contender, at_defaults, both_ways, named, tuned
+from benchmarks.definitions import (
+    BEST_PEER,
+    FLAT_MEMORY,
+    MEMORY,
+    MICROSECONDS,
+    MULTIPLE,
+    P50,
+    P99,
+    RATE,
+    STATEMENTS,
+    STATEMENTS_EACH,
+    THREE,
+    Figure,
+    Row,
+    Target,
+)
 
-BEST_PEER = "the best peer"
-
-
-@dataclass(frozen=True)
-class Figure:
-    key: str
-    heading: str
-    lower_is_better: bool = False
-
-
-@dataclass(frozen=True)
-class Target:
-    """A bound on one contender's median, or with `against` on its ratio to another's.
-
-    `against` is a contender's label, BEST_PEER, or a peer's name, which means the better of its two runs.
-    """
-
-    figure: Figure
-    bound: float
-    against: str | None = None
-    of: str = "ours"
-    # The two should be equal, so noise alone would miss the bound in every other run.
-    expects_a_tie: bool = False
-
-
-@dataclass(frozen=True)
-class Row:
-    name: str
-    title: str
-    trial: str
-    contenders: list[Contender]
-    figures: list[Figure]
-    targets: list[Target]
-    # Fields of project/bench/spec.py.
-    spec: dict = field(default_factory=dict)
-    database: str = "postgresql"
-    # A guess at the highest rate that the handler or the database allows. It only sizes the first round.
-    ceiling: int = 1_000_000
-    charted: bool = True
-
-
-RATE = Figure("rate", "deliveries a second")
-MULTIPLE = Figure("multiple", "times one `create()`", lower_is_better=True)
-MICROSECONDS = Figure("microseconds", "µs", lower_is_better=True)
-P50 = Figure("p50", "p50, ms", lower_is_better=True)
-P99 = Figure("p99", "p99, ms", lower_is_better=True)
-STATEMENTS = Figure("statements", "statements a second", lower_is_better=True)
 FRESH = Figure("fresh", "server time, fresh table, ms", lower_is_better=True)
 TIMES_FRESH = Figure("times_fresh", "times that, under the snapshot", lower_is_better=True)
-MEMORY = Figure("mebibytes", "MiB", lower_is_better=True)
+_PROCESSES = Figure("processes", "processes that ran a call")
+_MOST_CALLS = Figure("most_calls", "most calls in one process", lower_is_better=True)
 
 _OURS = Contender("ours")
-THREE = {"subscribers": 3, "fan_out": 3}
 _WITH_BULK = [peer for peer in PEERS if peer.has_bulk]
-FLAT_MEMORY = 1.2
+# awa-pg's bulk call commits by itself, so it cannot stand for a publish inside a transaction.
+_SHARING = [peer for peer in _WITH_BULK if peer.name != "awa-pg"]
 _UNDER_A_SNAPSHOT = [
     _OURS,
     Contender("ordered_by, 1,000 keys", spec={"options": {"ordered_by": "key"}}),
@@ -69,6 +38,21 @@ _TRAFFIC = [
     Contender("one event a second", spec={"gap": 1}),
     Contender("one event in 3 seconds", spec={"gap": 3}),
 ]
+_ONE_KEY = Contender(
+    "ordered_by, one busy key",
+    spec={"options": {"ordered_by": "key"}, "keys": 1, "counts_statements": True},
+    rate=3000,
+)
+# With the share of the plain drain that each should reach.
+_OPTIONS = {
+    _ONE_KEY: 0.1,
+    Contender("ordered_by, 1,000 keys", spec={"options": {"ordered_by": "key"}}, rate=14_000): 0.5,
+    Contender("async handler", spec={"async_handler": True}, rate=17_000): 0.6,
+    Contender("every call fails", spec={"handler": "fail"}, rate=3000): 0.1,
+    Contender("rate, never reached", spec={"options": {"rate": "1000000/second"}}, rate=22_000): 0.8,
+}
+_ON_CELERY = Contender("ours", spec={"options": {"runner": "celery"}}, rate=1000)
+_ON_TUNED_CELERY = Contender("ours, connections kept", tuned=True, spec=_ON_CELERY.spec, rate=1000)
 
 
 def _growth(name, title, *cases):
@@ -90,9 +74,9 @@ _ROWS = [
         "publish",
         "Publish to 3 subscribers, inside a transaction",
         "publish",
-        [_OURS, *both_ways(_WITH_BULK), *at_defaults([peer for peer in PEERS if not peer.has_bulk])],
+        [_OURS, *both_ways(_SHARING), *at_defaults([peer for peer in PEERS if peer not in _SHARING])],
         [MULTIPLE, MICROSECONDS],
-        [Target(MULTIPLE, 1.5)],
+        [Target(MULTIPLE, 1.35)],
         THREE,
     ),
     Row(
@@ -110,7 +94,7 @@ _ROWS = [
         "drain",
         [_OURS, *both_ways()],
         [RATE],
-        [Target(RATE, 2, "pgqueuer")],
+        [Target(RATE, 3, "pgqueuer")],
     ),
     Row(
         "drain-insert",
@@ -118,32 +102,32 @@ _ROWS = [
         "drain",
         [_OURS, Contender("bare thread pool", spec={"adapter": "bare"}), *both_ways()],
         [RATE],
-        [Target(RATE, 1, "pgqueuer"), Target(RATE, 0.9, "bare thread pool")],
+        [Target(RATE, 1, "pgqueuer"), Target(RATE, 0.95, "bare thread pool")],
         {"handler": "insert"},
-        ceiling=2000,
+        ceiling=2500,
     ),
     Row(
         "drain-atomic",
         "Drain, one ORM insert that commits with its acknowledgement",
         "drain",
-        [Contender("ours", spec={"options": {"atomic": True}}), *both_ways(named("django-domain-events"))],
+        [_OURS, *both_ways(named("django-domain-events", "dbos"))],
         [RATE],
-        [Target(RATE, 4, "django-domain-events")],
-        {"handler": "insert"},
-        ceiling=1000,
+        [Target(RATE, 7, BEST_PEER)],
+        {"handler": "insert", "options": {"atomic": True}},
+        ceiling=2000,
     ),
     Row(
         "latency",
         "From commit to handler start, idle",
         "latency",
-        # The tuning of procrastinate and Celery does not affect one job's latency.
+        # The tuning of procrastinate, Celery and awa-pg does not affect one job's latency.
         [
             _OURS,
-            *both_ways(named("pgqueuer", "django-tasks-db", "django-ox", "django-domain-events")),
-            *at_defaults(named("procrastinate", "celery")),
+            *both_ways(named("pgqueuer", "django-tasks-db", "django-ox", "django-domain-events", "dbos")),
+            *at_defaults(named("procrastinate", "celery", "awa-pg")),
         ],
         [P50, P99],
-        [Target(P50, 1, "pgqueuer"), Target(P99, 1, "pgqueuer")],
+        [Target(P50, 0.9, "pgqueuer"), Target(P99, 0.9, "pgqueuer")],
         charted=False,
     ),
     Row(
@@ -156,6 +140,7 @@ _ROWS = [
         [Target(STATEMENTS, 3), Target(MEMORY, 130)],
         {"subscribers": 300},
         charted=False,
+        most_rounds=1,
     ),
     _growth("backlog", "Growth: a backlog", Contender("1,000,000 pending", spec={"backlog": 1_000_000})),
     _growth(
@@ -186,6 +171,7 @@ _ROWS = [
         [Target(TIMES_FRESH, 5, of=case.label) for case in _UNDER_A_SNAPSHOT],
         {"jobs": 100_000},
         charted=False,
+        most_rounds=1,
     ),
     Row(
         "mariadb-latency",
@@ -196,30 +182,52 @@ _ROWS = [
         [Target(P50, 50, of=case.label) for case in _TRAFFIC],
         database="mariadb",
         charted=False,
+        most_rounds=1,
     ),
     _other_database("sqlite", "Drain on SQLite, empty handler"),
     _other_database("mariadb", "Drain on MariaDB, empty handler"),
     Row(
         "features",
-        "What each option costs, empty handler",
+        "What each option costs",
         "drain",
+        [_OURS, *_OPTIONS, Contender("batch", spec={"options": {"batch": True}})],
+        [RATE, STATEMENTS_EACH],
         [
-            _OURS,
-            Contender("ordered_by, 1,000 keys", spec={"options": {"ordered_by": "key"}}, rate=4000),
-            Contender("batch", spec={"options": {"batch": True}}),
-            Contender("rate, never reached", spec={"options": {"rate": "1000000/second"}}, rate=10_000),
-            Contender("async handler", spec={"async_handler": True}, rate=3000),
-            Contender("Celery runner", spec={"options": {"runner": "celery"}}, rate=60),
-            Contender(
-                "Celery runner, connections kept",
-                tuned=True,
-                spec={"options": {"runner": "celery"}},
-                rate=200,
-            ),
+            *(Target(RATE, share, "ours", of=case.label) for case, share in _OPTIONS.items()),
+            Target(STATEMENTS_EACH, 1, of=_ONE_KEY.label),
         ],
-        [RATE],
-        [Target(RATE, 1 / 3, "ours", of="ordered_by, 1,000 keys")],
         charted=False,
     ),
+    Row(
+        "celery-runner",
+        "The Celery runner, empty handler",
+        "drain",
+        [_ON_CELERY, _ON_TUNED_CELERY, *both_ways(named("celery"))],
+        [RATE],
+        [Target(RATE, 1, "celery", of=case.label) for case in (_ON_CELERY, _ON_TUNED_CELERY)],
+        charted=False,
+    ),
+    Row(
+        "celery-spread",
+        "The Celery runner, 40 slow calls on 8 processes",
+        "drain",
+        [_ON_CELERY, *at_defaults(named("celery"))],
+        [_PROCESSES, _MOST_CALLS],
+        # An even share is 5.
+        [Target(_PROCESSES, 8), Target(_MOST_CALLS, 7)],
+        {"handler": "slow", "jobs": 40},
+        charted=False,
+    ),
+    Row(
+        "quiet-tenant",
+        "A quiet tenant behind a noisy one's 20,000",
+        "latency",
+        [_OURS, *both_ways(named("awa-pg", "dbos"))],
+        [P50, P99],
+        [Target(figure, 1, peer) for figure in (P50, P99) for peer in ("awa-pg", "dbos")],
+        {"tenants": 1, "others": 20_000, "others_are": "noisy", "jobs": 110},
+        charted=False,
+    ),
+    *load_rows.ROWS,
 ]
 ROWS = {row.name: row for row in _ROWS}

@@ -2,19 +2,18 @@
 
 import argparse
 import json
-import shlex
-import signal
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
-from benchmarks.environments import CHECKOUT, FOLDER, SetupFailed, python_of
+from benchmarks import commands
+from benchmarks.environments import CHECKOUT, FOLDER, python_of
 from benchmarks.launcher import TrialLauncher
 from benchmarks.measuring import measure
-from benchmarks.report import PAGE, figures_table, run_details, targets
+from benchmarks.report import PAGE, figures_table, run_details, targets, with_section
 from benchmarks.results import Measured
-from tests.support.servers import ServerError
 
 # These are slow, and their targets are counts, peaks or worst cases, which need no median.
 _ONE_ROUND = ("outage", "publishers", "healthy", "targets", "backfill")
@@ -34,14 +33,7 @@ class Topic:
 
 
 def run(topic):
-    # As an exception, so that the servers are stopped.
-    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
-    try:
-        sys.exit(_main(topic, sys.argv[1:]))
-    except (SetupFailed, ServerError) as error:
-        sys.exit(str(error))
-    except KeyboardInterrupt:
-        sys.exit(128 + signal.SIGINT)
+    commands.run(partial(_main, topic))
 
 
 def _main(topic, arguments):
@@ -58,7 +50,7 @@ def _main(topic, arguments):
         # All at the start, so that no trial runs beside pip.
         for package in {one.package for row in chosen.values() for one in row.contenders}:
             python_of(package)
-        command = f"{topic.program} {shlex.join(arguments)}".strip()
+        command = commands.recorded(topic.program, arguments)
         for name, row in chosen.items():
             rounds = 1 if row.trial in _ONE_ROUND else options.rounds
             # A server for each row, so that one row's large databases do not crowd the next's.
@@ -88,9 +80,7 @@ def _tables(results, rows):
 
 def _write(topic, tables):
     start, end = f"<!-- {topic.name}: written by `make {topic.name}` -->", f"<!-- end of {topic.name} -->"
-    page = PAGE.read_text(encoding="utf-8")
-    before, after = page[: page.index(start)], page[page.index(end) :]
-    PAGE.write_text("\n\n".join([before + start, tables, after]), encoding="utf-8")
+    PAGE.write_text(with_section(start, [tables], end), encoding="utf-8")
 
 
 def _parse(topic, arguments):

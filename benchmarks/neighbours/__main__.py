@@ -1,19 +1,17 @@
 import argparse
 import json
-import shlex
-import signal
 import sys
 import time
 from pathlib import Path
 
+from benchmarks import commands
 from benchmarks.contenders import OURS, Contender, at_defaults, named
-from benchmarks.environments import CHECKOUT, FOLDER, SetupFailed, ours_at, python_of
+from benchmarks.environments import CHECKOUT, FOLDER, ours_at, python_of
 from benchmarks.launcher import TrialFailed, TrialLauncher
 from benchmarks.measuring import circumstances
 from benchmarks.neighbours import report
 from benchmarks.neighbours.plan import DATABASES, PEERS, RUNS
 from benchmarks.project.bench.neighbours.incidents import INCIDENTS
-from tests.support.servers import ServerError
 
 _PROGRAM = "python -m benchmarks.neighbours"
 
@@ -36,7 +34,7 @@ def main(arguments):
         # All at the start, so that no trial runs beside pip.
         for run in runs:
             python_of(contenders[run.on].package)
-        command = f"{_PROGRAM} {shlex.join(arguments)}".strip()
+        command = commands.recorded(_PROGRAM, arguments)
         with TrialLauncher() as launcher:
             for run in runs:
                 results[run.name] = _measure(launcher, run, contenders[run.on], options, command)
@@ -98,11 +96,4 @@ def _parse(arguments):
 
 
 if __name__ == "__main__":
-    # As an exception, so that the servers are stopped.
-    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
-    try:
-        sys.exit(main(sys.argv[1:]))
-    except (SetupFailed, ServerError) as error:
-        sys.exit(str(error))
-    except KeyboardInterrupt:
-        sys.exit(128 + signal.SIGINT)
+    commands.run(main)

@@ -1,8 +1,7 @@
 """What is measured, and the targets. A row's first contender is the one that its table compares with."""
 
 from benchmarks.contenders import Contender
-from benchmarks.plain_rows import backlog, plain_rows
-from benchmarks.rows import (
+from benchmarks.definitions import (
     FLAT_MEMORY,
     MEMORY,
     MICROSECONDS,
@@ -15,6 +14,7 @@ from benchmarks.rows import (
     Row,
     Target,
 )
+from benchmarks.plain_rows import backlog, plain_rows
 
 #: The last commit without tenants.
 BEFORE_TENANTS = "2c79690"

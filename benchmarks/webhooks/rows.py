@@ -1,7 +1,7 @@
 """What is measured, and the targets. A row's first contender is the one that its table compares with."""
 
 from benchmarks.contenders import Contender
-from benchmarks.rows import FLAT_MEMORY, MEMORY, MICROSECONDS, MULTIPLE, P50, Figure, Row, Target
+from benchmarks.definitions import FLAT_MEMORY, MEMORY, MICROSECONDS, MULTIPLE, P50, Figure, Row, Target
 
 _SLOWEST = Figure("slowest", "slowest, ms", lower_is_better=True)
 _HUNG = Figure("hung", "requests that hung")

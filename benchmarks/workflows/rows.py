@@ -1,8 +1,8 @@
 """What is measured, and the targets. A row's first contender is the one that its table compares with."""
 
 from benchmarks.contenders import Contender
+from benchmarks.definitions import FLAT_MEMORY, MEMORY, RATE, STATEMENTS, Figure, Row, Target
 from benchmarks.plain_rows import plain_rows
-from benchmarks.rows import FLAT_MEMORY, MEMORY, RATE, STATEMENTS, Figure, Row, Target
 
 #: A commit from just before backfills, `then` and stored schedules.
 BEFORE_WORKFLOWS = "13b73e8"

@@ -9,6 +9,7 @@ _spec = current()
 _APPS = {
     "ours": ["django_domain_events"],
     "webhooks": ["django_domain_events", "django_domain_events.contrib.webhooks"],
+    "soak": ["django_domain_events"],
     "workflows": ["django_domain_events"],
     "procrastinate": ["procrastinate.contrib.django"],
     "tasks_db": ["django_tasks_db"],

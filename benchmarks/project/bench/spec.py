@@ -28,7 +28,7 @@ class Spec:
     counts_statements: bool = False
     # Seconds that everything takes on its way to the database, and again on its way back.
     network_delay: float = 0
-    # For the latency trial: the mean seconds between two events.
+    # For the latency and soak trials: the mean seconds between two events.
     gap: float = 0.04
     # For the neighbours trial: a name in neighbours/incidents.py.
     incident: str | None = None

@@ -6,7 +6,7 @@ workers()               the commands that do the work, each as the arguments of 
 stored()                how many jobs it has been given
 succeeded()             how many it has on record as done, and the time of the last acknowledgement
 install()               optional: creates the tables that `migrate` does not
-connect()               optional: called once, outside any transaction, before the first publish
+connect()               optional: called outside any transaction, before a connection's first publish
 
 Peers that keep tenants apart also have:
 

@@ -47,7 +47,10 @@ async def _create():
     else:
         queuer = pgqueuer.PgQueuer.from_asyncpg_connection(await asyncpg.connect(spec.database_url))
     for name in _NAMES:
-        queuer.entrypoint(name)(_inline if spec.handler == "empty" else _in_thread)
+        # One job at a time is its nearest thing to an order.
+        queuer.entrypoint(name, concurrency_limit=1 if "ordered_by" in spec.options else 0)(
+            _inline if spec.handler == "empty" else _in_thread
+        )
     for subscriber in handlers.SUBSCRIBERS:
         _add_neighbour(queuer, subscriber)
     yield queuer
@@ -70,6 +73,7 @@ def _queries():
 
 
 def connect():
+    _queries.cache_clear()
     _queries()
 
 

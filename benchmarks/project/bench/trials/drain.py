@@ -1,6 +1,8 @@
 """Deliveries a second, from the first handler's start to the last acknowledgement."""
 
+from collections import Counter
 from contextlib import contextmanager, nullcontext
+from pathlib import Path
 
 from django.db import connection, connections, transaction
 from django.db.models import Count
@@ -39,6 +41,9 @@ def run(spec, adapter):
     figures = {"rate": jobs / seconds, "mebibytes": mebibytes, "jobs": jobs, "seconds": seconds}
     if spec.counts_statements:
         figures["statements_each"] = counting.statements() / jobs
+    if spec.handler == "slow":
+        calls = Counter(Path(spec.directory, "processes").read_text().split())
+        figures |= {"processes": len(calls), "most_calls": max(calls.values())}
     return figures
 
 

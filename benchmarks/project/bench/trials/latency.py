@@ -34,8 +34,8 @@ def run(spec, adapter):
             raise TrialFailed("The other tenants' backlog ran out before the last job. Make it larger.")
         workers.wait_for_acknowledgements(spec.jobs)
     expect("Handlers that ran more than once", handler_starts.repeats(), 0)
-    waits = sorted((handler_starts.started[n] - committed[n]) * 1000 for n in range(_WARM_UP, spec.jobs))
-    return {"p50": _percentile(waits, 0.5), "p99": _percentile(waits, 0.99), "jobs": len(waits)}
+    waits = [handler_starts.started[n] - committed[n] for n in range(_WARM_UP, spec.jobs)]
+    return {**percentiles(waits), "jobs": len(waits)}
 
 
 def publish(adapter, number):
@@ -48,5 +48,9 @@ def publish(adapter, number):
         return time.time()
 
 
-def _percentile(ordered, share):
-    return ordered[math.ceil(len(ordered) * share) - 1]
+def percentiles(seconds):
+    """The median and the 99th percentile, in milliseconds."""
+    ordered = sorted(seconds)
+    return {
+        f"p{percent}": ordered[math.ceil(len(ordered) * percent / 100) - 1] * 1000 for percent in (50, 99)
+    }

@@ -7,9 +7,10 @@ from django.db import transaction
 
 from bench.models import Note
 from bench.trials import expect
-from bench.work import TEXT
+from bench.work import TEXT, spec
 
-_CALLS_PER_TRANSACTION = 100
+# Over a network, each call takes a round trip.
+_CALLS_PER_TRANSACTION = 10 if spec.network_delay else 100
 
 
 def run(spec, adapter):

@@ -1,0 +1,1 @@
+"""Runs steady traffic beside an open snapshot on PostgreSQL, and updates docs/performance.md."""
