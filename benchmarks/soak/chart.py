@@ -48,7 +48,7 @@ def _panel(top, title, samples, lines, scale):
     held = [index for index, one in enumerate(samples) if one["phase"] == "held"]
     opened, released = x(minutes[held[0] - 1]), x(minutes[held[-1]])
     yield text(_LEFT, top - 34, title, "title")
-    yield f'<rect class="held" x="{opened}" y="{top}" width="{released - opened:.1f}" height="{_PANEL_HEIGHT}"/>'
+    yield f'<path class="held" d="M{opened} {top}H{released}V{bottom}H{opened}z"/>'
     for tick in ticks:
         yield _line("grid", [(_LEFT, y(tick)), (_RIGHT, y(tick))])
         yield text(_LEFT - 8, y(tick) + 4, f"{tick:,g}", "unit", "end")

@@ -1,6 +1,6 @@
 """awa-pg, whose dispatcher is written in Rust. A publish goes through its bridge to Django's connection.
 
-Tuned: many jobs at once, a larger pool, and persistent connections. Tenants are kept apart by its
+Tuned: many jobs at once, and persistent connections. Tenants are kept apart by its
 `PartitionedQueue`, which reserves workers for each partition.
 """
 
@@ -15,10 +15,9 @@ from django.db import connection
 
 from bench.work import OTHERS, handle, payload, spec
 
-T = spec.options.get("tune", {})
 _NAMES = [f"s{index}" for index in range(spec.subscribers)]
 _QUEUE = awa.PartitionedQueue("default", 2 if spec.others else 1)
-_DEFAULT_WORKERS, _TUNED_WORKERS, _WORKERS_PER_TENANT = 50, T.get("workers", 1000), 4
+_DEFAULT_WORKERS, _TUNED_WORKERS, _WORKERS_PER_TENANT, _THREADS = 50, 1000, 4, 8
 
 
 @dataclass
@@ -61,7 +60,7 @@ def publish_many(numbers):
 
 
 def add_others():
-    # The measured jobs go to the first partition. So the two tenants never share one, as hashing might have it.
+    # The measured jobs go to the first partition. Routing by a hash could put both tenants in one.
     jobs = [Happened(**payload(OTHERS))] * spec.others
     _client().enqueue_many_copy(jobs, kind=_NAMES[0], queue=_QUEUE.physical_queues[1])
 
@@ -71,22 +70,19 @@ def workers():
 
 
 def work():
-    asyncio.run(_work()) if not T.get("uvloop") else __import__("uvloop").run(_work())
+    asyncio.run(_work())
 
 
 async def _work():
-    client = awa.AsyncClient(spec.database_url, T.get("pool", 10))
+    client = awa.AsyncClient(spec.database_url)
+    blocks = spec.handler != "empty" or spec.others
     for name in _NAMES:
-        client.task(Happened, kind=name)(
-            _inline if spec.handler == "empty" and not spec.others else _in_thread
-        )
+        client.task(Happened, kind=name)(_in_thread if blocks else _inline)
     at_once = _DEFAULT_WORKERS
     if spec.tuned:
         at_once = _WORKERS_PER_TENANT if spec.others else _TUNED_WORKERS
-        asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(T.get("threads", 8)))
-    await client.start(
-        _QUEUE.queue_configs(max_workers_per_partition=at_once, **T.get("q", {})), **T.get("start", {})
-    )
+        asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(_THREADS))
+    await client.start(_QUEUE.queue_configs(max_workers_per_partition=at_once))
     await asyncio.Event().wait()
 
 
@@ -96,7 +92,8 @@ def stored():
 
 def succeeded():
     return _row(
-        "SELECT count(*), max(finalized_at) FROM awa.terminal_jobs WHERE queue = 'default' AND state = 'completed'"
+        "SELECT count(*), max(finalized_at) FROM awa.terminal_jobs "
+        "WHERE queue = 'default' AND state = 'completed'"
     )
 
 

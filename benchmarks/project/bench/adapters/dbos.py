@@ -15,9 +15,9 @@ from sqlalchemy import text
 from bench.models import Note
 from bench.work import OTHERS, TEXT, handle, mark_start, payload, spec
 
-T = spec.options.get("tune", {})
 _NAMES = [f"s{index}" for index in range(spec.subscribers)]
 _QUIET, _NOISY = ("quiet", "noisy") if spec.others else (None, None)
+_THREADS, _WORKERS_PER_TENANT = 8, 4
 _ENQUEUE = (
     "SELECT dbos.enqueue_workflow(name, 'jobs', named_args => arguments, queue_partition_key => %s) "
     "FROM unnest(%s::text[]) name, unnest(%s::json[]) arguments"
@@ -54,13 +54,13 @@ def workers():
 def work():
     settings, queue = {}, {}
     if spec.others:
-        queue = {"partition_worker_concurrency": 4}
+        queue = {"partition_worker_concurrency": _WORKERS_PER_TENANT}
     if spec.tuned:
         settings = {
             "db_engine_kwargs": {"pool_pre_ping": False},
-            **T.get("settings", {"max_executor_threads": 4}),
+            "max_executor_threads": _THREADS,
         }
-        queue |= {"polling_interval_sec": 0.01, **T.get("q", {})}
+        queue |= {"polling_interval_sec": 0.01}
     DBOS(config={"name": "bench", "system_database_url": spec.database_url, **settings})
     body = _in_a_transaction() if spec.options.get("atomic") else handle
     for name in _NAMES:
@@ -71,19 +71,16 @@ def work():
 
 
 def _workflow(body):
-    # The body is not a step, which would cost a checkpoint. A crash repeats it, as it does any other's handler.
+    # The body is not a step, which would cost a checkpoint. So a crash repeats it, as with the others.
     def run(number, key, text):
         body(number)
 
-    async def inline(number, key, text):
-        body(number)
-
-    return inline if T.get("async") else run
+    return run
 
 
 def _in_a_transaction():
-    """The insert commits with the record that it was made. That needs SQLAlchemy's session, and not Django's."""
-    source = SQLAlchemyDatasource.create(spec.database_url, T.get("engine"))
+    """The insert commits with the record that it was made. That works only through SQLAlchemy."""
+    source = SQLAlchemyDatasource.create(spec.database_url)
 
     @source.transaction(isolation_level="READ COMMITTED" if spec.tuned else "SERIALIZABLE")
     def insert(number):
