@@ -249,6 +249,17 @@ class Lease(NamedTuple):
     seconds: float
 
 
+class RecentClaims(NamedTuple):
+    """What a worker's last claims of one subscriber's partitions were like, for the next to be sized by."""
+
+    #: How many calls each partition had in the very last, on average.
+    calls_per_partition: float = 1
+    #: How long the quickest took.
+    seconds: float = math.inf
+    #: They all served the same single partition.
+    had_one_partition: bool = True
+
+
 class PartitionUse(NamedTuple):
     """What a worker knows of one subscriber's partitions, for a claim to share its calls by."""
 
@@ -263,10 +274,7 @@ class PartitionUse(NamedTuple):
     may_mix: bool = True
     #: How many spare slots some partitions may have although they have calls running.
     further_calls: Mapping[int, int] = MappingProxyType({})
-    #: How many calls each partition had in the last claim, on average.
-    calls_per_partition: float = 1
-    #: A claim of this many calls takes not much longer than a claim of one.
-    short_claim_calls: float = math.inf
+    recent_claims: RecentClaims = RecentClaims()
 
     def seconds_per_call(self, key: int) -> float:
         return max(self.known_seconds.get(key, self.usual_seconds), _LEAST_CALL_SECONDS)

@@ -231,6 +231,26 @@ def test_turns_go_by_running_time(subscriber, start_worker, concurrent):
     assert used["quick"] == pytest.approx(used["slow"], rel=0.3)
 
 
+def test_a_backlog_gets_short_claims_until_it_has_long_been_alone(subscriber, start_worker):
+    subscriber("job")
+    worker = start_worker(slots=1)
+
+    def largest_claim_of(count):
+        worker.runner.claims.clear()
+        backlog("noisy", count)
+        run(worker, 1.5, {"noisy": 0.0001, "quiet": 0.0001})
+        return max(worker.claim_sizes())
+
+    assert largest_claim_of(200) > 150
+
+    backlog("quiet", 1)
+    assert largest_claim_of(200) <= 60
+    assert largest_claim_of(200) <= 60
+
+    worker.clock.now += 10
+    assert largest_claim_of(250) > 150
+
+
 def test_partitions_get_threads_of_their_own_after_one_has_held_up_others(subscriber, start_worker):
     subscriber("job")
     worker = start_worker(slots=2)

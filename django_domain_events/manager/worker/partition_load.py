@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from itertools import islice
 
-from django_domain_events.backends.rows import PartitionUse
+from django_domain_events.backends.rows import PartitionUse, RecentClaims
 from django_domain_events.models.partitions import SHARED_PARTITION
 from django_domain_events.queue.claims import Claim
 from django_domain_events.queue.partitions.call_times import CallTimes
@@ -17,9 +17,8 @@ _MOST_REMEMBERED = 20_000
 _HOLD_UP_SECONDS, _UNMIXED_SECONDS = 0.25, 5
 # A partition whose calls take longer than this gets no second spare slot.
 _PROMPT_SECONDS = 2
-# A short claim has one call for each 0.15 ms that a claim takes, and at least 50. Its rows then take about
-# a third of its time, however far away the database is.
-_SHORT_CLAIM_SECONDS_PER_CALL, _FEWEST_SHORT_CLAIM_CALLS = 0.00015, 50
+# A partition counts as alone once claims have served no other for this long.
+_ALONE_AFTER_SECONDS = 10
 
 
 class PartitionLoad:
@@ -34,9 +33,9 @@ class PartitionLoad:
         self._succeeding: set[int] = set()
         # The running claims that have partitions, and whether one thread has several partitions' calls.
         self._running: dict[Claim, bool] = {}
-        self._calls_per_partition = 1.0
-        # When the last claim began, and how long the quickest of the recent ones took.
-        self._claim_began_at, self._claim_seconds = -math.inf, math.inf
+        self._recent_claims = RecentClaims()
+        self._last_claim_keys: set[int] = set()
+        self._claim_began_at = self._met_several_at = -math.inf
 
     def is_in_use(self, now: float) -> bool:
         return self.due_at <= now or now < self._expected_until
@@ -67,19 +66,15 @@ class PartitionLoad:
         known = self._seconds_per_call
         prompt = [key for key in running if key in self._succeeding and known[key] < _PROMPT_SECONDS]
         further = {key: further_calls // len(prompt) for key in prompt}
-        short = max(self._claim_seconds / _SHORT_CLAIM_SECONDS_PER_CALL, _FEWEST_SHORT_CLAIM_CALLS)
         self._claim_began_at = now
-        return PartitionUse(
-            running, known, usual_seconds, is_spare, may_mix, further, self._calls_per_partition, short
-        )
+        return PartitionUse(running, known, usual_seconds, is_spare, may_mix, further, self._recent_claims)
 
     def claimed(self, claim: Claim, now: float, *, concurrent: bool) -> None:
         self.has_news = False
         if claim.has_partitions:
             self._expected_until = now + _EXPECTED_SECONDS
         if claim.has_partitions and claim.calls:
-            self._calls_per_partition = len(claim.calls) / len({call[0].partition for call in claim.calls})
-            self._claim_seconds = min(now - self._claim_began_at, self._claim_seconds * 1.1)
+            self._note_claim(claim, now)
         if claim.calls and self.is_in_use(now) and not claim.policy.remote:
             times = claim.call_times = CallTimes(claim.clock)
             # The runner takes a moment to start them, and the next claim may come sooner.
@@ -105,3 +100,15 @@ class PartitionLoad:
             self._succeeding.intersection_update(self._seconds_per_call)
         if is_last:
             del self._running[claim]
+
+    def _note_claim(self, claim: Claim, now: float) -> None:
+        keys = {call[0].partition for call in claim.calls}
+        if len(keys | self._last_claim_keys) > 1:
+            self._met_several_at = now
+        self._last_claim_keys = keys
+        self._recent_claims = RecentClaims(
+            calls_per_partition=len(claim.calls) / len(keys),
+            # The earlier figure grows with each claim, so that a quick claim is soon forgotten.
+            seconds=min(now - self._claim_began_at, self._recent_claims.seconds * 1.1),
+            had_one_partition=now - self._met_several_at > _ALONE_AFTER_SECONDS,
+        )

@@ -23,8 +23,6 @@ _SECONDS_PER_ROW_READ = 0.00002
 # a handicap, an endless stream of new partitions would keep one with a backlog waiting for ever.
 _LARGEST_HANDICAP_SECONDS = 0.025
 _MOST_SUSPECTS_READ = 50
-# What each waiting partition adds to a short claim.
-_CALLS_PER_CONTENDER = 5
 
 
 class PartitionGate(Gate):
@@ -118,7 +116,7 @@ class _PartitionsClaim(_LimitedClaim):
         return has_progressed and has_more
 
     def _read_queue(self, calls: int) -> TurnQueue:
-        tx, needed = self._tx, math.ceil(calls / self._use.calls_per_partition)
+        tx, needed = self._tx, math.ceil(calls / self._use.recent_claims.calls_per_partition)
         front, cursor = needed + len(self._use.running) + _SPARE_PARTITIONS, tx.request.resume_after
         queue = TurnQueue(tx.db, tx.request.name, tx.now, front, cursor.due_at if cursor else None)
         # Capped, because one slow call can make the usual time far too long for a moment.
@@ -173,10 +171,7 @@ class _PartitionsClaim(_LimitedClaim):
             return Shares(dict.fromkeys(keys, 1), len(keys))
         if self._tx.request.concurrent:
             return share_slots(contenders, calls)
-        # A new event waits for the claim that is under way, and then for its own. So the backlogs of a few
-        # partitions must not make claims long.
-        most = self._use.short_claim_calls + _CALLS_PER_CONTENDER * len(contenders)
-        return share_thread(contenders, int(min(calls, most)), may_mix=self._use.may_mix)
+        return share_thread(contenders, calls, self._use.recent_claims, may_mix=self._use.may_mix)
 
     def _lock_rows(self, quotas: dict[int, int], limit: int, since: datetime | None) -> list[Candidate]:
         if not quotas:

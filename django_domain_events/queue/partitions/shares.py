@@ -1,8 +1,11 @@
 """Shares the calls of one claim among partitions, by running time. It reads no clock and no database."""
 
 import heapq
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
+
+from django_domain_events.backends.rows import RecentClaims
 
 # Calls that one thread runs in turn should take this long together, at most.
 _CLAIM_SECONDS = 0.2
@@ -10,6 +13,9 @@ _CLAIM_SECONDS = 0.2
 _SLOW_SECONDS = 0.05
 # Each partition in a claim costs a few index lookups. So one with quick calls gets several at a time.
 _PORTION_SECONDS, _LARGEST_PORTION = 0.005, 25
+# A short claim has one call for each 0.15 ms that claims take, and at least 50. So its rows take about a
+# third of its time, however far away the database is. Each partition that waits adds a few calls.
+_SHORT_CLAIM_SECONDS_PER_CALL, _FEWEST_CALLS, _CALLS_PER_CONTENDER = 0.00015, 50, 5
 
 
 class Contender(NamedTuple):
@@ -32,8 +38,11 @@ def share_slots(contenders: Sequence[Contender], calls: int) -> Shares:
     return _share(contenders, [1] * len(contenders), calls, float("inf"))
 
 
-def share_thread(contenders: Sequence[Contender], calls: int, *, may_mix: bool) -> Shares:
+def share_thread(
+    contenders: Sequence[Contender], calls: int, recent: RecentClaims, *, may_mix: bool
+) -> Shares:
     """For calls that one thread runs in turn. The contenders come in the order of their runtimes."""
+    calls = int(min(calls, _most_calls(len(contenders), recent)))
     if not may_mix or any(each.seconds_per_call > _SLOW_SECONDS for each in contenders[:1]):
         contenders = contenders[:1]
     else:
@@ -42,6 +51,17 @@ def share_thread(contenders: Sequence[Contender], calls: int, *, may_mix: bool) 
         min(int(_PORTION_SECONDS / each.seconds_per_call) or 1, _LARGEST_PORTION) for each in contenders
     ]
     return _share(contenders, portions, calls, _CLAIM_SECONDS)
+
+
+def _most_calls(contenders: int, recent: RecentClaims) -> float:
+    """Keeps the claims of a few partitions' backlogs short, unless one partition is alone.
+
+    Another partition's new event has to wait for the claim that is under way, and then for its own.
+    """
+    if contenders <= 1 and recent.had_one_partition:
+        return math.inf
+    short = max(recent.seconds / _SHORT_CLAIM_SECONDS_PER_CALL, _FEWEST_CALLS)
+    return short + contenders * _CALLS_PER_CONTENDER
 
 
 def _share(contenders: Sequence[Contender], portions: Sequence[int], calls: int, seconds: float) -> Shares:
