@@ -48,7 +48,6 @@ _COLUMNS = {field.attname: str(field.column) for field in Delivery._meta.fields}
 _CANDIDATE_COLUMNS = ", ".join(f"d.{name}" for name in Candidate._fields[:-1])
 _CONTEXT_KEY = f"(SELECT e.context_key FROM {EVENTS} e WHERE e.id = d.event_id)"
 
-AFTER_CURSOR = "AND (d.due_at, d.id) > (%s, %s)"
 START = (
     "status = 'running', token = %s, crashes = crashes + %s, ready_at = NULL, "
     f"place = CASE WHEN place IS NOT NULL THEN {OrderState.HOLDING:d} END"
@@ -195,10 +194,9 @@ class Backend(ABC):
         self, request: ClaimRequest, limit: int, now: datetime, *, from_newest: bool = False
     ) -> list[Candidate]:
         """The first due rows, or else the last. Either way, the longest due comes first."""
-        columns, cursor = self.candidate_columns(request), request.resume_after or ()
-        sql = self._due_sql(
-            columns, "%s", request, AFTER_CURSOR if cursor else "", "DESC" if from_newest else ""
-        )
+        after, cursor = self._after(request.resume_after)
+        direction = "DESC" if from_newest else ""
+        sql = self._due_sql(self.candidate_columns(request), "%s", request, after, direction)
         found = self.candidates(self.execute(sql, [request.name, self.timestamp(now), *cursor, limit]))
         return found[::-1] if from_newest else found
 
@@ -358,6 +356,10 @@ class Backend(ABC):
 
     def _limit_idleness(self, seconds: int) -> None:  # noqa: B027
         """See IDLE_LIMIT. Not every server can."""
+
+    def _after(self, cursor: Cursor | None) -> tuple[str, Sequence[Any]]:
+        """A condition for `_due_sql`, and its parameters. MySQL would use no index to compare the id too."""
+        return ("AND d.due_at >= %s", [self.timestamp(cursor.due_at)]) if cursor else ("", [])
 
     def _due_sql(
         self, columns: str, now: str, request: ClaimRequest, condition: str = "", direction: str = ""

@@ -18,11 +18,13 @@ from django_domain_events.backends.rows import (
     STATS,
     TURNS,
     WAKEUPS,
+    Cursor,
     NextDue,
 )
 from django_domain_events.models import Event
 from django_domain_events.models.bookkeeping import SubscriberStats
 from django_domain_events.models.fields import is_mariadb
+from django_domain_events.time_types import plain
 
 # NOW() is in the session's zone, which Django does not set.
 _NOW = "UTC_TIMESTAMP(6)"
@@ -74,12 +76,9 @@ class MySQLBackend(PortableBackend):
         if not names:
             return []
         parameters = [value for index, name in enumerate(names) for value in (index, *[name] * 7)]
-        parts = [f"{_POLL_ONE}, {'NULL' if index else _NEXT_TICK}" for index in range(len(names))]
+        parts = [f"{_POLL_ONE}, {'NULL' if index else _NEXT_TICK}, {_NOW}" for index in range(len(names))]
         rows = self.execute(" UNION ALL ".join(parts), parameters)
-        return [
-            NextDue(names[index], bool(paused), due, suspect, bool(turns), *ends)
-            for index, paused, due, suspect, turns, *ends in rows
-        ]
+        return [_next_due(names[index], row) for index, *row in rows]
 
     def manager_options(self, options: dict[str, Any]) -> dict[str, Any]:
         # REPEATABLE READ's gap locks would make publishers wait for claims, and deadlock with them.
@@ -131,6 +130,12 @@ class MySQLBackend(PortableBackend):
                     [value for row in chunk for value in row],
                 )
             return int(cursor.lastrowid)
+
+
+def _next_due(name: str, row: Sequence[Any]) -> NextDue:
+    paused, due_in, suspect_due_in, has_turns, wakeup_in, *others, now = row
+    found = NextDue(name, bool(paused), due_in, suspect_due_in, bool(has_turns), wakeup_in, *others)
+    return found._replace(cursor=Cursor.before(plain(now).replace(tzinfo=UTC), due_in, wakeup_in))
 
 
 def _joined_by_id(chosen: str, table: str) -> str:

@@ -75,9 +75,12 @@ class PortableBackend(Backend):
     def claim(self, request: ClaimRequest, limit: int) -> ClaimResult:
         with self.writing():
             now = self.now()
-            sql = self._due_sql(self.candidate_columns(request), "%s", request, _UNLESS_HELD)
+            after, cursor = self._after(request.resume_after)
+            sql = self._due_sql(self.candidate_columns(request), "%s", request, f"{_UNLESS_HELD} {after}")
             moment = self.timestamp(now)
-            due = self.candidates(self.execute(sql, [request.name, moment, request.name, moment, limit]))
+            due = self.candidates(
+                self.execute(sql, [request.name, moment, request.name, moment, *cursor, limit])
+            )
             waiting = [row.id for row in due if row.status != Status.RUNNING and row.partition_key is None]
             deliveries = self.start(
                 waiting, request.lease, now, count_start=request.isolated, max_bytes=request.max_bytes

@@ -11,7 +11,7 @@ from msgspec.structs import asdict
 
 from django_domain_events import clocks
 from django_domain_events.backends import errors, notifications
-from django_domain_events.backends.base import AFTER_CURSOR, Backend, Listener, id_list
+from django_domain_events.backends.base import Backend, Listener, id_list
 from django_domain_events.backends.isolation import STRICT_LEVELS, IsolationLevels, is_between_transactions
 from django_domain_events.backends.postgresql_sql import (
     CLAIM,
@@ -29,7 +29,6 @@ from django_domain_events.backends.postgresql_sql import (
     UNLESS_HELD,
 )
 from django_domain_events.backends.rows import (
-    CURSOR_MARGIN_SECONDS,
     DELIVERIES,
     ClaimedDelivery,
     ClaimRequest,
@@ -155,11 +154,10 @@ class PostgreSQLBackend(Backend):
 
     def claim(self, request: ClaimRequest, limit: int) -> ClaimResult:
         name, lease = request.name, request.lease
-        cursor = request.resume_after or ()
-        condition = f"{UNLESS_HELD} {AFTER_CURSOR if cursor else ''}"
+        after, cursor = self._after(request.resume_after)
         # A single row is claimed whatever its size, so measuring it would only delay its handler.
         count, max_bytes = (COUNT_LOADED_WITHIN, [request.max_bytes]) if limit > 1 else ("ALL", [])
-        sql = CLAIM.format(due=self._due_sql("d.*", NOW, request, condition), count=count)
+        sql = CLAIM.format(due=self._due_sql("d.*", NOW, request, f"{UNLESS_HELD} {after}"), count=count)
         start = [lease.token, int(request.isolated), lease.seconds]
         result = _decode_claim_result(self._value(sql, [name, name, *cursor, limit, *max_bytes, *start]))
         # The rows were read before the update counted this start.
@@ -253,6 +251,10 @@ class PostgreSQLBackend(Backend):
             cursor.execute(self._on_test_clock(sql), parameters)
             return cursor.fetchone()[0]
 
+    def _after(self, cursor: Cursor | None) -> tuple[str, Sequence[Any]]:
+        # The rows of a large group share one due time, so the id counts too.
+        return ("AND (d.due_at, d.id) > (%s, %s)", cursor) if cursor else ("", [])
+
     def _count_within(self, ids: Sequence[int], max_bytes: int) -> int:
         return int(self._value(f"SELECT {COUNT_IDS_WITHIN}", [_array(ids), max_bytes]) or len(ids))
 
@@ -285,8 +287,7 @@ class PostgreSQLBackend(Backend):
 def _next_due(row: Sequence[Any]) -> NextDue:
     name, paused, first, suspect_due_in, has_turns, wakeup_in, *others, epoch = row
     due_in, first_id = first or (None, 0)
-    seconds, id = min((due_in or 0, int(first_id) - 1), (wakeup_in or 0, 0), (-CURSOR_MARGIN_SECONDS, 0))
-    cursor = Cursor(datetime.fromtimestamp(epoch, UTC) + timedelta(seconds=seconds), id)
+    cursor = Cursor.before(datetime.fromtimestamp(epoch, UTC), due_in, wakeup_in, int(first_id))
     return NextDue._make((name, paused, due_in, suspect_due_in, has_turns, wakeup_in, *others, cursor))
 
 

@@ -4,7 +4,7 @@ import hashlib
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, timedelta
 from types import MappingProxyType
 from typing import NamedTuple
 from uuid import UUID
@@ -240,6 +240,14 @@ class Cursor(NamedTuple):
 
     due_at: PlainDatetime
     id: int
+
+    @classmethod
+    def before(
+        cls, now: datetime, due_in: float | None, wakeup_in: float | None, due_id: int = 0
+    ) -> "Cursor":
+        """Just before the first row and the first wake-up, which are due that many seconds from `now`."""
+        seconds, id = min((due_in or 0, due_id - 1), (wakeup_in or 0, 0), (-CURSOR_MARGIN_SECONDS, 0))
+        return cls(now + timedelta(seconds=seconds), id)
 
 
 class Lease(NamedTuple):

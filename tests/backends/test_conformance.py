@@ -6,6 +6,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 from django.db import IntegrityError, connection, connections, transaction
+from django.db.models import F
 from django.forms import model_to_dict
 from django.test.utils import CaptureQueriesContext
 
@@ -155,6 +156,18 @@ def test_postgresql_claims_and_acknowledges_any_number_in_one_statement_each(db,
 
     with django_assert_num_queries(2):
         assert len(db.succeed(1, ids_of(claim(db, 500)))) == 500
+
+
+@pytest.mark.only_on("postgresql", "mysql")
+def test_a_polls_cursor_lies_just_before_the_first_due_row(db):
+    publish_group("job", [{}] * 3, pace=False)
+    first, second, late = Delivery.objects.order_by("id").values_list("id", flat=True)
+    backdate(minutes=1)
+
+    [found] = db.poll(["mail"])
+    Delivery.objects.filter(id=late).update(due_at=F("due_at") - timedelta(microseconds=1))
+
+    assert ids_of(claim(db, 3, resume_after=found.cursor)) == [first, second]
 
 
 @pytest.mark.only_on("postgresql")
