@@ -164,7 +164,7 @@ def test_a_crash_among_quick_calls_fails_only_its_own_delivery(project, celery):
 
 
 def test_slow_calls_spread_over_all_workers_even_behind_quick_ones(project, celery):
-    project.subscribe("work", runner="celery")
+    project.subscribe("work", runner="celery", timeout=60)
     scripts = [""] * 300 + ["wait go"] * 3 + [""] * 100
     publish_group("job", [{"n": n, "do": do} for n, do in enumerate(scripts)], pace=False)
     project.manager()
