@@ -348,10 +348,12 @@ class Backend(ABC):
         return False
 
     def _succeed_where(self, condition: str, token: int) -> int:
-        moment, parameters = self._time_in(0)
-        sql = f"UPDATE {DELIVERIES} SET {SUCCEED}, finished_at = {moment} WHERE {condition} AND token = %s"
+        # With parameters, psycopg would parse the statement anew for each delivery.
+        now, parameters = (self.now_sql, None) if self.now_sql else self._time_in(0)
+        held = f"{condition} AND token = {token:d}"
+        sql = f"UPDATE {DELIVERIES} SET {SUCCEED}, finished_at = {now} WHERE {held}"
         with self.connection.cursor() as cursor:
-            cursor.execute(self._on_test_clock(sql), [*parameters, token])
+            cursor.execute(self._on_test_clock(sql), parameters)
             return int(cursor.rowcount)
 
     def _limit_idleness(self, seconds: int) -> None:  # noqa: B027
