@@ -50,7 +50,7 @@ class Result:
     failure: Failure | None = None
     # Why it was discarded or released, for `last_error`.
     reason: str = ""
-    # The handler's own transaction has stored this.
+    # It is stored already, usually by the handler's own transaction.
     committed: bool = False
     # It may have ended its process, so its next attempt runs alone.
     suspect: bool = False

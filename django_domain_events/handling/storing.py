@@ -36,6 +36,8 @@ logger = logging.getLogger("django_domain_events")
 # How long results wait for their subscriber's lock, before they are stored without it. A chore finds the
 # successor that this may strand, but nothing makes up for what a breaker or a hold has missed.
 _ORDER_LOCK_SECONDS, _BREAKER_LOCK_SECONDS = 0.25, 5
+# Fewer are not worth a transaction of their own.
+_MANY_SUCCESSES = 100
 
 
 class RefusedTogether(Exception):
@@ -43,7 +45,7 @@ class RefusedTogether(Exception):
 
 
 class SubscriberLocked(Exception):
-    """Someone else has the subscriber's lock. Nothing was stored."""
+    """Someone else has the subscriber's lock. The results must be offered again."""
 
 
 class LockWait(NamedTuple):
@@ -70,6 +72,9 @@ def store(piece: Piece, lock_wait: LockWait) -> dict[Claim, Stored]:
     claim, results = next(iter(piece.items()))
     try:
         return _store_together(piece, lock_wait)
+    except SubscriberLocked:
+        _commit_successes(piece)
+        raise
     except Exception as error:
         # Inside a test's transaction, the error has made every further statement impossible.
         if not errors.refused_a_value(error) or claim.db.connection.in_atomic_block:
@@ -77,6 +82,17 @@ def store(piece: Piece, lock_wait: LockWait) -> dict[Claim, Stored]:
         if len(piece) > 1 or len(results) > 1:
             raise RefusedTogether from error
     return _store_in_ascii(claim, results[0], lock_wait)
+
+
+def _commit_successes(piece: Piece) -> None:
+    """Only unblocking their successors needs the lock. So many successes are stored while a claim has it."""
+    for claim, results in piece.items():
+        new = [r for r in results if r.outcome is Outcome.SUCCEEDED and not r.committed]
+        if len(new) >= _MANY_SUCCESSES and len(new) == len(results) and not claim.policy.has_breaker:
+            with claim.db.writing():
+                saved = _save_successes(claim, storable_in_order(claim, results))
+            for result in results:
+                result.committed = result.delivery.id in saved
 
 
 def _store_in_ascii(claim: Claim, result: Result, lock_wait: LockWait) -> dict[Claim, Stored]:

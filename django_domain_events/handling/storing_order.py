@@ -18,13 +18,13 @@ def storable_in_order(claim: Claim, results: list[Result]) -> list[Result]:
     predecessors = claim.predecessors
     if not predecessors:
         return results
-    # A release ends nothing, and an atomic handler has committed in order.
+    # A release ends nothing, and what is committed already was committed in order.
     ending = {r.delivery.id: r for r in results if r.outcome is not Outcome.RELEASED and not r.committed}
     if not (followers := [id for id in predecessors if id in ending]):
         return results
     storable = _lock_held(claim, list(ending))
     others = claim.db.deliveries.filter(id__in={predecessors[id] for id in followers} - storable)
-    waiting, lost = set(), set()
+    waiting, lost = set[int](), set[int]()
     for id, token in others.exclude(status__in=DONE).values_list("id", "token"):
         (waiting if token == claim.lease.token else lost).add(id)
     for id in followers:

@@ -37,11 +37,11 @@ _ORDERED_AMONG = (
 class OrderedRow(NamedTuple):
     id: int
     key: UUID
-    order_state: int
     status: Status
     first_due_at: datetime
     due_at: datetime | None
     ready_at: datetime | None
+    order_state: int
 
     @property
     def turn(self) -> Turn:
@@ -64,21 +64,22 @@ def heads(
 ) -> dict[UUID, OrderedRow]:
     """The head of each key that one of these deliveries has, in a few index lookups for each key.
 
-    `skip_lone` leaves out a key if that very delivery is its head, and no other has started or is blocked.
+    `skip_lone` leaves out a key if that very delivery is its head, and none has started or is blocked.
     """
     firsts = ", ".join(_FIRST_IN_STATE.format(order_state=state.value) for _ in names for state in OrderState)
-    parameters = [name for name in names for _ in OrderState]
+    parameters, states = [name for name in names for _ in OrderState], OrderState.values * len(names)
     found: dict[UUID, OrderedRow] = {}
     for chunk in chunks(list(member_ids)):
-        ids: set[int] = set()
+        state_by_id: dict[int, int] = {}
         sql = f"SELECT d.id, {firsts} FROM {DELIVERIES} d WHERE d.id IN ({id_list(chunk)})"
         for member, *contenders in db.execute(sql, parameters):
-            # The first of those that hold the key hides any others.
-            is_holding = any(contenders[OrderState.HOLDING :: len(OrderState)])
-            if not skip_lone or is_holding or not {member, None}.issuperset(contenders):
-                ids.update(filter(None, contenders))
-        rows = db.deliveries.filter(id__in=ids).values_list(*OrderedRow._fields) if ids else ()
-        for row in map(OrderedRow._make, rows):
+            first = {id: state for id, state in zip(contenders, states, strict=True) if id}
+            if not (skip_lone and first == {member: OrderState.QUEUED}):
+                state_by_id |= first
+        rows = db.deliveries.filter(id__in=state_by_id).values_list(*OrderedRow._fields[:-1])
+        for id, *fields in rows if state_by_id else ():
+            # A head may have ended since, while its followers run on. So its state is the one read first.
+            row = OrderedRow._make((id, *fields, state_by_id[id]))
             if row.key not in found or row.turn < found[row.key].turn:
                 found[row.key] = row
     return found

@@ -4,6 +4,7 @@ import asyncio
 from datetime import timedelta
 
 import pytest
+from django.db import connection
 from django.db.models import F
 
 from django_domain_events import (
@@ -16,7 +17,9 @@ from django_domain_events import (
     subscribe,
 )
 from django_domain_events.admin import held_back
+from django_domain_events.backends import database
 from django_domain_events.models import Delivery, Event
+from django_domain_events.models.bookkeeping import SubscriberState
 from django_domain_events.testing import drain, override_subscribers
 from tests.support import internals
 from tests.support.local_worker import LocalWorker
@@ -50,6 +53,11 @@ def declare(act=lambda n: None, *, is_async=False, **options):
 def jobs(*labels):
     """Each label starts with its key."""
     publish_group("job", [{"key": label[0], "n": label} for label in labels], pace=False)
+
+
+def commit_late():
+    late = Delivery.objects.filter(event_id=publish("job", {"key": "a", "n": "late"}).id)
+    late.update(first_due_at=F("first_due_at") - timedelta(minutes=1))
 
 
 def claim(**request):
@@ -172,10 +180,44 @@ def test_an_event_that_commits_late_does_not_take_the_turn_of_one_that_has_start
     job = internals.job_of(claim())
     job.release_unstarted()
     job.completer.finish()
-    late = Delivery.objects.filter(event_id=publish("job", {"key": "a", "n": "late"}).id)
-    late.update(first_due_at=F("first_due_at") - timedelta(minutes=1))
+    commit_late()
 
     assert labels(claim(token=8)) == ["a1"]
+
+
+def test_nothing_starts_beside_a_follower_whose_head_ends_during_the_claim(worker):
+    declare()
+    jobs("a1", "a2")
+    head = claim().calls[0][0]
+    commit_late()
+    queries = []
+
+    def end_head_once_it_is_found(execute, sql, *arguments):
+        if queries and "f.place" in queries[-1] and "ended" not in queries:
+            queries.append("ended")
+            database().succeed(7, [head.id])
+        queries.append(sql)
+        return execute(sql, *arguments)
+
+    with connection.execute_wrapper(end_head_once_it_is_found):
+        assert claim(token=8).calls == []
+
+    assert statuses() == ["succeeded", "running", "pending"]
+
+
+@pytest.mark.only_on("postgresql", "mysql")
+def test_many_successes_are_stored_during_a_claim_and_their_successor_is_unblocked_after_it(worker):
+    declare()
+    jobs(*(f"a{n}" for n in range(101)))
+    completer = run_unstored(claim(calls=100, followers=99))
+    assert claim(token=8).calls == []
+
+    with uncommitted(lambda: SubscriberState.objects.select_for_update().get()):
+        completer.step()
+        assert statuses() == ["succeeded"] * 100 + ["pending"]
+
+    assert len(completer.finish()) == 100
+    assert labels(claim(token=9)) == ["a100"]
 
 
 @pytest.mark.parametrize("atomic", [False, True])

@@ -185,6 +185,7 @@ class SubscriberLoad:
 
     def start(self, claim: Claim, now: float) -> None:
         self.end_back_off()
+        self.prefetch.started(claim)
         slots = claim.slots
         expected = len(claim.calls) / slots * self.prefetch.seconds_per_call
         self._running[claim] = _RunningClaim(slots, now, expected)

@@ -10,6 +10,8 @@ _TARGET_SECONDS = 0.2
 # The same where a gate counts starts. It counts them at the claim, so they must follow closely.
 _COUNTED_TARGET_SECONDS = 0.05
 _MOST_ROWS = 500
+# Of ordered work, a worker holds one full claim at a time. If keys rarely repeat, it holds two.
+_AHEAD_WITH_FEW_KEYS, _AHEAD_WITH_MANY_KEYS = _MOST_ROWS // 2, _MOST_ROWS * 3 // 2
 # On the event loop, a slot gets as many calls as it can run in this time. It gets few even if they are very
 # quick, so that a claim takes many slots, and one call that turns slow holds up no other.
 _LOOP_TARGET_SECONDS, _MOST_CALLS_PER_LOOP_SLOT = 0.1, 10
@@ -28,11 +30,21 @@ class Prefetch:
         self.seconds_per_call = 0.0
         self._calls_per_loop_slot = 1
         self._most_followers = _MOST_ROWS
+        self._has_few_keys = self._is_failing_at_once = False
+
+    @property
+    def most_unacknowledged(self) -> float:
+        """Claim no more while this many deliveries are unacknowledged."""
+        # Calls that fail at once keep the GIL from the threads that claim and store for everyone. So such a
+        # subscriber's next claim waits until its last one is stored.
+        if self._is_failing_at_once:
+            return 1
         # Claiming far ahead of ordered work would mostly meet keys that are taken, and block their rows.
         # Batches and async calls are exempt, because they may need more rows to fill their runner.
-        one_by_one = policy.keeps_order and policy.batch_size == 1 and not policy.subscriber.is_async
-        #: Claim no more while this many deliveries are unacknowledged.
-        self.most_unacknowledged = self._usual_most = _MOST_ROWS if one_by_one else math.inf
+        policy = self._policy
+        if policy.keeps_order and policy.batch_size == 1 and not policy.subscriber.is_async:
+            return _AHEAD_WITH_FEW_KEYS if self._has_few_keys else _AHEAD_WITH_MANY_KEYS
+        return math.inf
 
     def may_guess_size(self) -> bool:
         """Whether its calls have yet to be timed, and claiming too many would use up none of its limits."""
@@ -41,6 +53,9 @@ class Prefetch:
     def followers(self) -> int:
         """How many calls of the next claim may wait for another of their key."""
         return min(self.calls_per_claim - 1, self._most_followers) if self._policy.keeps_order else 0
+
+    def started(self, claim: Claim) -> None:
+        self._has_few_keys = len(claim.predecessors) > len(claim.calls) / 10
 
     def ended(self, claim: Claim, calls_run: int) -> None:
         """Where calls often fail or continue, most followers would be claimed only to be released."""
@@ -60,10 +75,7 @@ class Prefetch:
         """`seconds` is the calls' own time. `slot_seconds` includes their waits for a busy event loop."""
         in_time = int(_LOOP_TARGET_SECONDS * calls / max(slot_seconds, 1e-6))
         self._calls_per_loop_slot = max(1, min(in_time, _MOST_CALLS_PER_LOOP_SLOT))
-        # Calls that fail at once keep the GIL from the threads that claim and store for everyone. So such a
-        # subscriber's next claim waits until its last one is stored.
-        is_failing_at_once = raised >= _MASS_FAILURE_CALLS and seconds / calls < _AT_ONCE_SECONDS
-        self.most_unacknowledged = 1 if is_failing_at_once else self._usual_most
+        self._is_failing_at_once = raised >= _MASS_FAILURE_CALLS and seconds / calls < _AT_ONCE_SECONDS
         per_call = self.seconds_per_call = max(seconds / calls, 1e-6)
         bounds = [
             max(self.calls_per_claim, calls) * _GROWTH,
