@@ -24,7 +24,7 @@ STATS = "domain_events_subscriberstats"
 SCHEDULES = "domain_events_storedschedule"
 
 #: A cursor stays this far in the past, since a delivery's due time is set before its publisher commits.
-CURSOR_MARGIN_SECONDS = 2
+CURSOR_MARGIN_SECONDS = 1
 
 # Every call costs the worker about this much, even with an empty handler.
 _LEAST_CALL_SECONDS = 0.0001

@@ -1,13 +1,12 @@
 """Asks when each subscriber next has work, in one statement."""
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 from django_domain_events.backends.base import Backend
 from django_domain_events.backends.rows import NextDue
 from django_domain_events.declarations.subscribers.subscriber import Subscriber
-from django_domain_events.queue.cursors import Cursors
 from django_domain_events.queue.policy import policy_for
 
 
@@ -25,12 +24,15 @@ def poll(
     db: Backend,
     subscribers: Collection[Subscriber],
     on_tick: Callable[[float | None], None] | None = None,
-    cursors: Cursors | None = None,
+    read: Callable[[Sequence[str]], list[NextDue]] | None = None,
 ) -> dict[Subscriber, DueWork]:
-    """`on_tick` is told the seconds until the first stored schedule is due, or None if none will be."""
+    """`on_tick` is told the seconds until the first stored schedule is due, or None if none will be.
+
+    `read` takes the place of `db.poll`.
+    """
     # That comes with the first name's row, so there must be a name.
     names = [name for each in subscribers for name in each.names] or [""]
-    polled = (cursors or db).poll(names)
+    polled = (read or db.poll)(names)
     if on_tick:
         on_tick(polled[0].tick_in)
     rows = {row.name: row for row in polled}

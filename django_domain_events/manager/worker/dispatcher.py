@@ -15,12 +15,12 @@ from django_domain_events.manager.outages import OutageTracker
 from django_domain_events.manager.protocol import Role, WorkerSpec
 from django_domain_events.manager.status_file import StatusField, WorkerStatusFile
 from django_domain_events.manager.worker.budget import Budget
+from django_domain_events.manager.worker.cursors import Cursors
 from django_domain_events.manager.worker.fairness import FairScheduler, Turn
 from django_domain_events.manager.worker.load import SubscriberLoad
 from django_domain_events.manager.worker.poll_timer import PollTimer
 from django_domain_events.manager.worker.preparer import prepare_in_background
 from django_domain_events.queue.claims import Claim, Clock, claim_due
-from django_domain_events.queue.cursors import Cursors
 from django_domain_events.queue.policy import policy_for
 from django_domain_events.queue.polling import poll
 from django_domain_events.queue.stranded import unblock_stranded
@@ -77,7 +77,7 @@ class Dispatcher:
         self._notified: deque[str] = deque()
         self._unanswered: ClaimRequest | None = None
         self.polls = PollTimer(spec.options, [each.runner for each in self._schedulers], completer)
-        self._cursors = Cursors(db, clock, spec.options.poll_interval, self.polls.longest_unseen)
+        self._cursors = Cursors(db, self.polls, clock)
         completer.on_acknowledged = self._on_acknowledged
 
     def notify(self, names: Sequence[str] = ()) -> None:
@@ -199,7 +199,7 @@ class Dispatcher:
             self._status[StatusField.BUSY_AT] = started
         self.polls.is_wanted = False
         try:
-            found = poll(self._db, self._loads, self.on_tick, self._cursors)
+            found = poll(self._db, self._loads, self.on_tick, self._cursors.poll)
         except Exception:
             self.polls.is_wanted = True
             raise

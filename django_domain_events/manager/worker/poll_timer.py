@@ -67,12 +67,18 @@ class PollTimer:
         if self.has_notifications:
             # Whoever puts a row there says so.
             return math.inf
-        return min([self._idle_interval, *(runner.poll_interval() for runner in self._runners)])
+        return min(self._idle_interval, self._runners_interval())
+
+    def interval_after(self, polled_at: float) -> float:
+        """The longest wait for the next poll, after one at that time."""
+        is_active = self._completer.unacknowledged() or polled_at < self._worked_at + _ACTIVE_SECONDS
+        return self._idle_interval / (_ACTIVE_FACTOR if is_active and not self._once else 1)
 
     def _longest_interval(self) -> float:
-        is_active = self._completer.unacknowledged() or self._polled_at < self._worked_at + _ACTIVE_SECONDS
-        own = self._idle_interval / (_ACTIVE_FACTOR if is_active and not self._once else 1)
-        return min([own, *(runner.poll_interval() for runner in self._runners)])
+        return min(self.interval_after(self._polled_at), self._runners_interval())
+
+    def _runners_interval(self) -> float:
+        return min((runner.poll_interval() for runner in self._runners), default=math.inf)
 
     def _quick_interval(self) -> float:
         doublings = max(self._polled_at - self._worked_at, 0) / _DOUBLING_SECONDS

@@ -10,10 +10,11 @@ late commit, a release or an unblocking. While it is costly, they do so only now
 
 import math
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from django_domain_events.backends.base import Backend
 from django_domain_events.backends.rows import Cursor, NextDue
+from django_domain_events.manager.worker.poll_timer import PollTimer
 from django_domain_events.queue.claims import Claim, Clock
 
 # A poll that reads fewer index entries than this is cheap.
@@ -25,12 +26,8 @@ _SECONDS_PER_ENTRY, _MOST_SECONDS = 0.000025, 15
 class Cursors:
     """One thread uses it, but any may call `drop`."""
 
-    def __init__(
-        self, db: Backend, clock: Clock, poll_interval: float, longest_trust: Callable[[], float]
-    ) -> None:
-        """`longest_trust` gives the most seconds that may pass between two polls from the front."""
-        self._db, self._clock = db, clock
-        self._poll_interval, self._longest_trust = poll_interval, longest_trust
+    def __init__(self, db: Backend, timer: PollTimer, clock: Clock) -> None:
+        self._db, self._timer, self._clock = db, timer, clock
         self._by_name: dict[str, Cursor] = {}
         self._are_dropped = False
         self._entries_read = deque([0], maxlen=2)
@@ -47,11 +44,11 @@ class Cursors:
             # With no old snapshot, a dead entry is read only once. So go by the lesser of the last two polls.
             self._entries_read.append(max(row.entries_read for row in rows))
             if (entries := min(self._entries_read)) >= _FEW_ENTRIES:
-                seconds = min(entries * _SECONDS_PER_ENTRY, _MOST_SECONDS, self._longest_trust())
+                seconds = min(entries * _SECONDS_PER_ENTRY, _MOST_SECONDS, self._timer.longest_unseen())
                 self._trusted_until = self._clock() + seconds
         else:
             # There are dead entries ahead too. What comes due after the next poll can be left to that poll.
-            rows = self._db.poll_after(self._by_name, self._poll_interval)
+            rows = self._db.poll_after(self._by_name, self._timer.interval_after(self._clock()))
         self._by_name = {row.name: row.cursor for row in rows if row.cursor}
         return rows
 
