@@ -18,7 +18,7 @@ SHOP := $(VENV)/installed-webhooks $(call driver,$(or $(value DATABASE_URL),$(en
 # The tests start hundreds of processes, and each would compile the package again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: help demo serve test faults chaos runners brokers ecosystem browser packaging matrix bench neighbours tenants webhooks workflows lint
+.PHONY: help demo serve test faults chaos runners brokers ecosystem browser packaging matrix bench neighbours tenants webhooks workflows soak lint
 .NOTPARALLEL:
 
 help:
@@ -38,6 +38,7 @@ help:
 	@echo "make tenants  measure tenants, partitions and breakers, and update docs/performance.md"
 	@echo "make webhooks  measure targets and webhooks, and update docs/performance.md"
 	@echo "make workflows  measure backfills, groups and schedules, and update docs/performance.md"
+	@echo "make soak     run steady traffic beside an open snapshot, and update docs/performance.md"
 	@echo "make lint     check style, types, layers and migrations"
 
 demo: $(SHOP)
@@ -93,6 +94,9 @@ webhooks:
 
 workflows:
 	$(PYTHON) -m benchmarks.workflows $(WORKFLOWS_ARGS)
+
+soak:
+	$(PYTHON) -m benchmarks.soak $(SOAK_ARGS)
 
 lint: $(TEST_TOOLS) $(VENV)/installed-lint $(VENV)/installed-docs
 	$(BIN)/ruff check

@@ -13,7 +13,7 @@ import awa
 from awa.bridge import insert_job_sync
 from django.db import connection
 
-from bench.work import OTHERS, handle, payload, spec
+from bench.work import OTHERS, handle, handler_starts, payload, spec
 
 _NAMES = [f"s{index}" for index in range(spec.subscribers)]
 _QUEUE = awa.PartitionedQueue("default", 2 if spec.others else 1)
@@ -91,10 +91,13 @@ def stored():
 
 
 def succeeded():
-    return _row(
-        "SELECT count(*), max(finalized_at) FROM awa.terminal_jobs "
-        "WHERE queue = 'default' AND state = 'completed'"
+    """It soon drops finished jobs. So a job is done when it has started, and no longer waits or runs."""
+    started = handler_starts.count()
+    unfinished, last = _row(
+        "SELECT count(*) FILTER (WHERE state <> 'completed'), max(finalized_at) "
+        "FROM awa.jobs WHERE queue = 'default'"
     )
+    return started - unfinished, last
 
 
 def others_waiting():

@@ -80,7 +80,7 @@ def _workflow(body):
 
 def _in_a_transaction():
     """The insert commits with the record that it was made. That works only through SQLAlchemy."""
-    source = SQLAlchemyDatasource.create(spec.database_url)
+    source = SQLAlchemyDatasource.create(spec.database_url, {"pool_size": _THREADS} if spec.tuned else None)
 
     @source.transaction(isolation_level="READ COMMITTED" if spec.tuned else "SERIALIZABLE")
     def insert(number):
