@@ -12,14 +12,14 @@ from bench.trials.workers import Workers
 from bench.work import handler_starts
 from django_domain_events.models import Delivery, Event
 
-# How many samples each phase has. All samples have the same number of events.
+# How many samples each phase has. All samples are equally long.
 _PHASES = {"before": 8, "held": 120, "after": 12}
 _SIZES = "SELECT pg_total_relation_size(%s), pg_total_relation_size(%s)"
 
 
 def run(spec, adapter):
     """Publishes an event every `spec.gap` seconds, and holds the snapshot for `spec.seconds`."""
-    per_sample = round(spec.seconds / spec.gap / _PHASES["held"])
+    sample_seconds = spec.seconds / _PHASES["held"]
     samples = []
     with Workers(adapter) as workers:
         committed = [publish(adapter, 0)]
@@ -27,8 +27,9 @@ def run(spec, adapter):
         for phase, count in _PHASES.items():
             with open_transaction() if phase == "held" else nullcontext():
                 for _ in range(count):
-                    numbers = range(len(committed), len(committed) + per_sample)
-                    committed += _publish_steadily(adapter, numbers, spec.gap)
+                    first = len(committed)
+                    committed += _publish_steadily(adapter, first, sample_seconds, spec.gap)
+                    numbers = range(first, len(committed))
                     samples.append((numbers, {"phase": phase, "at": time.time(), **_mebibytes()}))
         jobs = 2 * len(committed)
         workers.wait_for_starts(jobs)
@@ -54,12 +55,12 @@ def run(spec, adapter):
     return {"phases": phases, "samples": over_time}
 
 
-def _publish_steadily(adapter, numbers, gap):
-    """Returns when each was committed. After a slow publish, the next ones catch up."""
+def _publish_steadily(adapter, first, seconds, gap):
+    """Returns when each event was committed. After a slow publish, the next catch up if they can."""
     began, committed = time.monotonic(), []
-    for index, number in enumerate(numbers, 1):
-        time.sleep(max(began + index * gap - time.monotonic(), 0))
-        committed.append(publish(adapter, number))
+    while time.monotonic() < began + seconds:
+        committed.append(publish(adapter, first + len(committed)))
+        time.sleep(max(began + len(committed) * gap - time.monotonic(), 0))
     return committed
 
 
