@@ -15,10 +15,12 @@ from django.core.management import call_command
 from django.db import connection
 from django.db.models import F
 
-from django_domain_events import operations
+from django_domain_events import operations, publish_group, subscribe
 from django_domain_events.models import Delivery, Event
+from django_domain_events.testing import override_subscribers
 from tests.admin.helpers import APP, act, press, words
 from tests.compatibility import releases
+from tests.support import internals
 from tests.support.backdating import backdate
 from tests.support.database import migrate, query
 from tests.support.project import ROOT
@@ -511,3 +513,20 @@ def test_after_an_upgrade_in_place_the_first_release_s_supervisor_runs_today_s_w
     # An orderly end that the supervisor misread would be reported as a crash.
     reported = re.findall(r"Worker (\d+) \(\w+\) ", supervisor.output)
     assert reported == [str(before.pid), str(crashed.pid)]
+
+
+def test_the_first_release_goes_on_in_order_from_a_lost_claim_of_several_deliveries_of_a_key(deployment):
+    with override_subscribers():
+        subscribe("keyed", name="keyed", ordered_by="key")(lambda data: None)
+        publish_group("keyed", [{"n": n, "key": 1} for n in range(6)], pace=False)
+        job = internals.job_of(internals.claim("keyed", calls=4, followers=3))
+        internals.run_in_slot(job, job.claim.calls[0])
+    assert [status for _, status in unfinished()] == ["running"] * 3 + ["pending"] * 2
+
+    deployment.manager("old")
+    deployment.wait_until(lambda: delivery_row(5)["due_at"] is None, "the others to be blocked")
+    assert deployment.runs() == []
+    Delivery.objects.filter(status="running").update(due_at=F("due_at") - timedelta(hours=2))
+    deployment.wait_until(lambda: not unfinished(), "the key to drain")
+
+    assert [run.n for run in deployment.runs()] == [1, 2, 3, 4, 5]
