@@ -13,7 +13,7 @@ from django_domain_events.queue.claims import Claim
 def storable_in_order(claim: Claim, results: list[Result]) -> list[Result]:
     """Those of a claim's results that this transaction may store. The others must be tried again later.
 
-    Where the lease has lost a delivery that is not done, the results behind it are changed into releases.
+    Where the lease has lost a delivery, the results behind it are changed into releases, in `results` too.
     """
     predecessors = claim.predecessors
     if not predecessors:
@@ -25,8 +25,12 @@ def storable_in_order(claim: Claim, results: list[Result]) -> list[Result]:
     storable = _lock_held(claim, list(ending))
     others = claim.db.deliveries.filter(id__in={predecessors[id] for id in followers} - storable)
     waiting, lost = set[int](), set[int]()
-    for id, token in others.exclude(status__in=DONE).values_list("id", "token"):
-        (waiting if token == claim.lease.token else lost).add(id)
+    for id, token, status in others.values_list("id", "token", "status"):
+        if token == claim.lease.token:
+            waiting.add(id)
+        # If it is done although its result is still here, another worker has run it again since.
+        elif status not in DONE or id in ending:
+            lost.add(id)
     for id in followers:
         if predecessors[id] in lost:
             lost.add(id)

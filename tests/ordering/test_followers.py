@@ -133,7 +133,8 @@ def test_followers_of_a_slow_call_are_released_and_stay_behind_it(worker):
     assert labels(claim(token=9)) == ["a2", "a3"]
 
 
-def test_successes_behind_a_delivery_that_was_taken_over_are_not_stored(worker):
+@pytest.mark.parametrize("has_run_again", [False, True])
+def test_successes_behind_a_delivery_that_was_taken_over_are_not_stored(worker, has_run_again):
     got = declare()
     jobs("a1", "a2", "a3", "b1", "b2")
     completer = run_unstored(claim())
@@ -141,11 +142,13 @@ def test_successes_behind_a_delivery_that_was_taken_over_are_not_stored(worker):
     Delivery.objects.filter(id=delivery("a1").id).update(
         status="pending", token=None, due_at=F("first_due_at")
     )
+    got.clear()
+    if has_run_again:
+        internals.run(claim(token=8))
 
     completer.finish()
 
-    assert statuses() == ["pending"] * 3 + ["succeeded"] * 2
-    got.clear()
+    assert statuses()[1:] == ["pending"] * 2 + ["succeeded"] * 2
     drain()
     assert got == ["a1", "a2", "a3"]
 

@@ -273,7 +273,8 @@ class Oracle:
             if other in earlier_in_claim:
                 self.seen["one key in a claim"] += 1
             elif self._is_ordered_against(row, other):
-                assert other.status != "running", f"{row} runs beside {other}"
+                # A lost claim may be taken over in parts. The next check keeps those in order.
+                assert other.status != "running" or self.has_expired(other.call), f"{row} runs beside {other}"
                 assert row.turn(at_best=True) < other.turn(at_best=False), f"{row} overtakes {other}"
         # One that stands for others came due before, and later events get a run of their own.
         if self.must_be_replaced(row) and not (row.has_replaced and row.status == "pending"):
