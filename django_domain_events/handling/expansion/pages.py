@@ -46,23 +46,27 @@ def _plan(policy: DeliveryPolicy, expansion: ClaimedDelivery, found: Found, numb
 def _insert_missing(
     db: Backend, claim: Claim, expansion: ClaimedDelivery, plans: dict[int, NewDelivery]
 ) -> bool:
-    held = db.deliveries.filter(id=expansion.id, token=claim.lease.token, discard_requested=False)
     with db.writing():
-        if (event := held.values_list("event_id", "event__available_at").first()) is None:
+        if (event_id := _held_event_id(db, claim, expansion)) is None:
             return False
-        event_id, available_at = event
         # The event before the delivery, as in an erase or a replay, which this lock keeps out.
         db.execute(f"SELECT id FROM {EVENTS} WHERE id = %s {db.share_lock_clause}", [event_id])
         # A cancel waits for this lock, and then finds every delivery that was added.
-        if not transitions.lock(held, wait=True):
+        if _held_event_id(db, claim, expansion, db.lock_clause.removesuffix("SKIP LOCKED")) is None:
             return False
         existing = _existing_keys(db, claim.subscriber.names, event_id, list(plans))
         if missing := [each for key, each in plans.items() if key not in existing]:
-            due_at = _first_due_at(claim.policy, expansion, as_utc(available_at))
+            due_at = _first_due_at(db, claim.policy, expansion, event_id)
             transitions.insert_deliveries(db, [(event_id, each, due_at) for each in missing], claim.now())
         # Not every lease has a heartbeat, and none of them is sized for all the pages.
         transitions.renew(db, claim.lease.token, [expansion.id], claim.lease.seconds)
     return True
+
+
+def _held_event_id(db: Backend, claim: Claim, expansion: ClaimedDelivery, lock: str = "") -> int | None:
+    """None if the expansion has been discarded or has lost its lease."""
+    sql = f"SELECT event_id FROM {DELIVERIES} WHERE id = %s AND token = %s AND NOT discard_requested {lock}"
+    return next((id for (id,) in db.execute(sql, [expansion.id, claim.lease.token])), None)
 
 
 def _existing_keys(db: Backend, names: Sequence[str], event_id: int, keys: Sequence[int]) -> set[int]:
@@ -73,7 +77,9 @@ def _existing_keys(db: Backend, names: Sequence[str], event_id: int, keys: Seque
     return {key for name in names for (key,) in db.execute(sql, [event_id, name])}
 
 
-def _first_due_at(policy: DeliveryPolicy, expansion: ClaimedDelivery, available_at: datetime) -> datetime:
+def _first_due_at(db: Backend, policy: DeliveryPolicy, expansion: ClaimedDelivery, event_id: int) -> datetime:
     """The expansion's own, so that the order of a key's events does not depend on when each was expanded."""
-    delayed = plan.end_of_delay(policy, available_at, of_target=True)
-    return max(expansion.first_due_at, delayed) if policy.delays_targets else expansion.first_due_at
+    if not policy.delays_targets:
+        return expansion.first_due_at
+    available_at = db.events.values_list("available_at", flat=True).get(id=event_id)
+    return max(expansion.first_due_at, plan.end_of_delay(policy, as_utc(available_at), of_target=True))
