@@ -33,7 +33,7 @@ PEERS = (
         ALL_DATABASES,
     ),
     Package("celery", "celery", ("celery[redis]",), (700, 1000)),
-    Package("awa-pg", "awa_pg", ("awa-pg", "uvloop"), (1000, 5000), has_bulk=True),
+    Package("awa-pg", "awa_pg", ("awa-pg",), (1500, 5000), has_bulk=True),
     Package("dbos", "dbos", ("dbos",), (450, 800), has_bulk=True),
 )
 

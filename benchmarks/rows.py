@@ -222,7 +222,8 @@ _ROWS = [
         "quiet-tenant",
         "A quiet tenant behind a noisy one's 20,000",
         "latency",
-        [_OURS, *both_ways(named("awa-pg", "dbos"))],
+        # Neither keeps tenants apart at its defaults.
+        [_OURS, *tuned(named("awa-pg", "dbos"))],
         [P50, P99],
         [Target(figure, 1, peer) for figure in (P50, P99) for peer in ("awa-pg", "dbos")],
         {"tenants": 1, "others": 20_000, "others_are": "noisy", "jobs": 110},

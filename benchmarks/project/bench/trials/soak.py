@@ -49,7 +49,7 @@ def run(spec, adapter):
     phases = {}
     for phase in _PHASES:
         own = [n for numbers, sample in samples if sample["phase"] == phase for n in numbers]
-        seconds = committed[own[-1]] - committed[own[0] - 1]
+        seconds = committed[own[-1]] - committed[own[0]] + spec.gap
         phases[phase] = {"seconds": seconds, "events": len(own), **latencies(own)}
     over_time = [one | {"at": one["at"] - committed[1]} | latencies(numbers) for numbers, one in samples]
     return {"phases": phases, "samples": over_time}
