@@ -15,6 +15,7 @@ _Row = TypeVar("_Row", ClaimedDelivery, Candidate)
 
 # Finding one batch's followers takes several statements.
 _MOST_BATCHES_FOLLOWED = 10
+# A partition is charged for its calls in advance, so a slow one must not get more than it can run.
 _FOLLOWERS_SECONDS = 0.2
 
 
@@ -39,12 +40,13 @@ def fill_batches(tx: ClaimTransaction, batches: list[list[Candidate]], size: int
 def add_followers(tx: ClaimTransaction, calls: list[list[Candidate]], most: float) -> list[list[Candidate]]:
     """Add a call for each delivery that may follow one of these, until there are `most` calls."""
     request = tx.request
-    # A follower takes no slot of its own.
-    room = min(request.followers, (most if request.concurrent else min(most, request.calls)) - len(calls))
+    if not request.concurrent:
+        # One thread runs them all, and the request says how many it has time for.
+        most = min(most, request.calls)
+    room = min(request.followers, most - len(calls))
     # A delivery that has failed is likely to fail again, and its followers would only be released.
     followers = _followers(tx, [row for [row] in calls if row.status == Status.PENDING], int(room))
     if use := request.partitions:
-        # A partition is charged for its calls in advance, so a slow one must not get more than it can run.
         seconds = accumulate(use.seconds_per_call(row.partition) for row in followers)
         followers = followers[: sum(so_far <= _FOLLOWERS_SECONDS for so_far in seconds)]
     return trim(tx, calls + [[row] for row in followers]) if followers else calls

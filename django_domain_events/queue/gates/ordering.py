@@ -53,7 +53,7 @@ class OrderingGate(Gate):
         turns = first_turns(tx.db, tx.names, counts)
         next_up = ((key, id) for key, head in by_key.items() for id in _ids_behind(head, turns[key]))
         wanted = list(islice(next_up, room))
-        # Any other row that is not blocked has not been through the gates, and must not overtake others.
+        # A due row that this claim has not read has not been through the gates, so it cannot follow.
         blocked = lock_blocked(tx.db, tx.request, [id for _, id in wanted if id not in self._due_behind])
         locked = self._due_behind | {row.id: row for row in blocked}
         found, ended = [], set()
@@ -71,8 +71,10 @@ class OrderingGate(Gate):
 
 
 def _ids_behind(head: Candidate, turns: list[Turn]) -> Iterator[int]:
-    """Once they have all started, they sort by time alone. So stop at one that has committed late."""
-    for before, turn in pairwise(turns) if turns and turns[0].id == head.id else ():
+    if not turns or turns[0].id != head.id:
+        return
+    for before, turn in pairwise(turns):
+        # Claimed deliveries sort by time alone. So one that has committed late would become the head.
         if (turn.first_due_at, turn.id) < (before.first_due_at, before.id):
             return
         yield turn.id

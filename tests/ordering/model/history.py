@@ -301,7 +301,8 @@ class History(ExitStack):
         self.oracle.pass_time()
         use = {"usual_seconds": self.usual_seconds, "may_mix": self.random.random() < 0.8}
         use["has_met_any"] = self.has_met_partitions[name]
-        followers = 0 if remote or request["isolated"] else self.random.choice([0, 1, *[MOST_CALLS - 1] * 3])
+        may_follow = "ordered_by" in self.oracle.options[subscriber] and not (remote or request["isolated"])
+        followers = self.random.choice([0, 1, *[MOST_CALLS - 1] * 3]) if may_follow else 0
         claim = internals.claim_as_worker(
             name, remote=remote, calls=most, followers=followers, use=use, **request
         )

@@ -5,6 +5,7 @@ MODEL_SEEDS=20 runs twenty longer histories for each case instead of one, and so
 
 import logging
 import os
+from collections import Counter
 from dataclasses import fields
 from itertools import combinations, pairwise
 from random import Random
@@ -65,14 +66,23 @@ def test_tenants_take_turns_with_one_that_has_a_backlog(run_history, seed):
     assert run_history([given.options("tenants")], seed, backlog=30)["waited for its turn"]
 
 
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("others", [["atomic", "partition"], ["is_async"]], ids="+".join)
+def test_the_followers_of_busy_keys_follow_the_model(run_history, others, seed):
+    deploys, seen = [given.options("ordered_by", *others)], Counter()
+
+    while not (seen["follower's turn"] and seen["follower released"]):
+        assert seen["histories"] < 20
+        seen += run_history(deploys, f"{seed} {seen['histories']}", LONG_STEPS, backlog=15)
+        seen["histories"] += 1
+
+
 @pytest.mark.parametrize(
     ("names", "case"),
     [
         (["ordered_by", "dedupe_by", "delay"], "kept its due time"),
         (["batch", "runner"], "killed a batch"),
         (["ordered_by", "batch"], "one key in a claim"),
-        (["ordered_by", "tenants", "partition_rate"], "follower's turn"),
-        (["ordered_by", "is_async"], "follower released"),
         (["ordered_by", "atomic"], "follower taken over"),
         (["ordered_by", "concurrency", "atomic"], "late result"),
         (["runner", "rate"], "resend"),
