@@ -45,9 +45,7 @@ def measure(launcher, row, contenders, *, rounds, quick, command):
         figures = attempt(launcher.run, contender, runs[contender])
         for _ in range(0 if quick or runs[contender] else _MOST_RESIZES):
             if figures and _was_badly_sized(row, contender, figures):
-                print(
-                    f"  {contender.label:28}took {figures['seconds']:.1f} s, so it is sized again", flush=True
-                )
+                print(f"  {contender.label:28}took {figures['seconds']:.1f} s; sizing again", flush=True)
                 figures = attempt(launcher.run, contender, [figures])
         if figures:
             runs[contender].append(figures)

@@ -120,11 +120,13 @@ _ROWS = [
         "latency",
         "From commit to handler start, idle",
         "latency",
-        # The tuning of procrastinate, Celery and awa-pg does not affect one job's latency.
+        # The tuning of procrastinate and Celery does not affect one job's latency.
         [
             _OURS,
-            *both_ways(named("pgqueuer", "django-tasks-db", "django-ox", "django-domain-events", "dbos")),
-            *at_defaults(named("procrastinate", "celery", "awa-pg")),
+            *both_ways(
+                named("pgqueuer", "django-tasks-db", "django-ox", "django-domain-events", "awa-pg", "dbos")
+            ),
+            *at_defaults(named("procrastinate", "celery")),
         ],
         [P50, P99],
         [Target(P50, 0.9, "pgqueuer"), Target(P99, 0.9, "pgqueuer")],

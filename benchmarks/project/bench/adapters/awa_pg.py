@@ -1,6 +1,6 @@
 """awa-pg, whose dispatcher is written in Rust. A publish goes through its bridge to Django's connection.
 
-Tuned: many jobs at once, and persistent connections. Tenants are kept apart by its
+Tuned: many jobs at once, a short poll, and persistent connections. Tenants are kept apart by its
 `PartitionedQueue`, which reserves workers for each partition.
 """
 
@@ -78,11 +78,12 @@ async def _work():
     blocks = spec.handler != "empty" or spec.others
     for name in _NAMES:
         client.task(Happened, kind=name)(_in_thread if blocks else _inline)
-    at_once = _DEFAULT_WORKERS
+    at_once, settings = _DEFAULT_WORKERS, {}
     if spec.tuned:
         at_once = _WORKERS_PER_TENANT if spec.others else _TUNED_WORKERS
+        settings = {"poll_interval_ms": 10}
         asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(_THREADS))
-    await client.start(_QUEUE.queue_configs(max_workers_per_partition=at_once))
+    await client.start(_QUEUE.queue_configs(max_workers_per_partition=at_once), **settings)
     await asyncio.Event().wait()
 
 
