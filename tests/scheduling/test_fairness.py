@@ -5,6 +5,7 @@ import pytest
 from django_domain_events import publish, publish_group
 from django_domain_events.manager.supervisor.child import SPARE_SLOTS
 from django_domain_events.models import Delivery
+from django_domain_events.runners.slots import Job, Slot
 
 
 def backlog(name, count):
@@ -179,7 +180,14 @@ def test_in_a_crowd_a_first_claim_is_as_large_as_the_other_subscribers_claims(
     worker.step(after=1)
 
     assert worker.claim_sizes()[1:] == sizes
-    assert worker.runner.claims[-1].size_is_guess == (sizes != [1])
+
+    # Its first call turns out to be slow, so the others are soon free for any thread or manager.
+    job = Job(claim := worker.runner.claims[-1], worker.completer, lambda slot: None, release_after=60)
+    Slot(job).take()
+    worker.clock.now += 0.15
+    job.release_if_late()
+    worker.completer.step()
+    assert Delivery.objects.filter(subscriber=claim.subscriber.name, status="running").count() == 1
 
 
 def test_a_first_claim_is_of_one_call_while_there_are_threads_to_spread_over(subscriber, start_worker):
