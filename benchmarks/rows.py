@@ -23,6 +23,7 @@ FRESH = Figure("fresh", "server time, fresh table, ms", lower_is_better=True)
 TIMES_FRESH = Figure("times_fresh", "times that, under the snapshot", lower_is_better=True)
 _PROCESSES = Figure("processes", "processes that ran a call")
 _MOST_CALLS = Figure("most_calls", "most calls in one process", lower_is_better=True)
+_STARTS = Figure("starts", "seconds from the first start to the last", lower_is_better=True)
 
 _OURS = Contender("ours")
 _WITH_BULK = [peer for peer in PEERS if peer.has_bulk]
@@ -214,7 +215,7 @@ _ROWS = [
         "The Celery runner, 40 slow calls on 8 processes",
         "drain",
         [_ON_CELERY, *at_defaults(named("celery"))],
-        [_PROCESSES, _MOST_CALLS],
+        [_PROCESSES, _MOST_CALLS, _STARTS],
         # An even share is 5.
         [Target(_PROCESSES, 8), Target(_MOST_CALLS, 7)],
         {"handler": "slow", "jobs": 40},

@@ -43,7 +43,11 @@ def run(spec, adapter):
         figures["statements_each"] = counting.statements() / jobs
     if spec.handler == "slow":
         calls = Counter(Path(spec.directory, "processes").read_text().split())
-        figures |= {"processes": len(calls), "most_calls": max(calls.values())}
+        figures |= {
+            "processes": len(calls),
+            "most_calls": max(calls.values()),
+            "starts": max(starts) - min(starts),
+        }
     return figures
 
 
