@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from datetime import UTC, datetime, timedelta
+from operator import attrgetter
 from typing import Any
 
 import msgspec
@@ -27,6 +28,7 @@ from django_domain_events.backends.postgresql_sql import (
     SKIP_DUPLICATE,
     START_LISTED,
     UNLESS_HELD,
+    UNSYNCED,
 )
 from django_domain_events.backends.rows import (
     DELIVERIES,
@@ -157,9 +159,14 @@ class PostgreSQLBackend(Backend):
         after, cursor = self._after(request.resume_after)
         # A single row is claimed whatever its size, so measuring it would only delay its handler.
         count, max_bytes = (COUNT_LOADED_WITHIN, [request.max_bytes]) if limit > 1 else ("ALL", [])
-        sql = CLAIM.format(due=self._due_sql("d.*", NOW, request, f"{UNLESS_HELD} {after}"), count=count)
+        # In the caller's transaction, the setting would apply to the caller's own writes too.
+        is_unsynced = request.may_be_lost and is_between_transactions(self.connection)
+        due = self._due_sql("d.*", NOW, request, f"{UNLESS_HELD} {after}")
+        sql = CLAIM.format(due=due, count=count, unsynced=UNSYNCED if is_unsynced else "")
         start = [lease.token, int(request.isolated), lease.seconds]
-        result = _decode_claim_result(self._value(sql, [name, name, *cursor, limit, *max_bytes, *start]))
+        parameters = [name, name, *cursor, limit, request.max_bytes, *max_bytes, *start]
+        result = _decode_claim_result(self._value(sql, parameters))
+        result.deliveries.sort(key=attrgetter("first_due_at", "id"))
         # The rows were read before the update counted this start.
         for delivery in result.deliveries if request.isolated else ():
             delivery.crashes += 1

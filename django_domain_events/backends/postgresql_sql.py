@@ -125,26 +125,30 @@ COUNT_IDS_WITHIN = _COUNT_WITHIN.format(
     f"FROM {EVENTS} e WHERE e.id = (SELECT event_id FROM {DELIVERIES} WHERE id = listed.id))",
 )
 
-# `loaded` reads an event only when its row is asked for. The array keeps the planner to lookups by primary
-# key, whatever it believes about a churning table.
+# `loaded` locks a row and reads its event only when that row is asked for. The array keeps the planner to
+# lookups by primary key, whatever it believes about a churning table.
 CLAIM = f"""
-WITH due AS MATERIALIZED ({{due}}), loaded AS MATERIALIZED (
-    SELECT id, first_due_at, {CLAIMED}::text AS claimed FROM due d
-    WHERE status <> 'running' AND partition_key IS NULL
-), fitting AS (
-    SELECT * FROM loaded LIMIT {{count}}
+WITH loaded AS MATERIALIZED (
+    SELECT id, status = 'running' AS has_expired,
+        CASE WHEN status <> 'running' AND partition_key IS NULL THEN {CLAIMED}::text END AS claimed
+    FROM ({{due}}) d
+), found AS (
+    SELECT array_agg(id) FILTER (WHERE claimed IS NOT NULL) AS ids, concat(
+        '[[', string_agg(claimed, ','), '],',
+        to_json({NOW}), ',',
+        '[', string_agg(id::text, ',') FILTER (WHERE has_expired), '],',
+        to_json(sum(octet_length(claimed)) >= %s IS TRUE), ',',
+        to_json(bool_or(claimed IS NULL AND NOT has_expired) IS TRUE), ']'
+    ) AS result
+    FROM (SELECT * FROM loaded LIMIT {{count}}) fitting
 ), taken AS (
     UPDATE {DELIVERIES} SET {START}, due_at = {NOW} + make_interval(secs => %s)
-    WHERE id = ANY(ARRAY(SELECT id FROM fitting))
+    WHERE id = ANY((SELECT ids FROM found)::bigint[])
 )
-SELECT concat(
-    '[[', string_agg(claimed, ',' ORDER BY first_due_at, id), '],',
-    to_json({NOW}), ',',
-    to_json(ARRAY(SELECT id FROM due WHERE status = 'running')), ',',
-    to_json(count(*) < (SELECT count(*) FROM due WHERE status <> 'running' AND partition_key IS NULL)), ',',
-    to_json(EXISTS (SELECT FROM due WHERE status <> 'running' AND partition_key IS NOT NULL)), ']'
-) FROM fitting
+SELECT result {{unsynced}} FROM found
 """
+# The setting ends with the transaction, so it reaches neither a later statement nor a pooler's other clients.
+UNSYNCED = ", set_config('synchronous_commit', 'off', true)"
 
 # The same, for rows that the gates have chosen and locked.
 START_LISTED = f"""

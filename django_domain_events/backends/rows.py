@@ -315,6 +315,8 @@ class ClaimRequest:
     #: A remote worker claims for itself, while other calls wait in its queue. Nobody could tell which of
     #: these calls caused a crash, so they leave out the rows with a `max_batch`, which a crash there sets.
     in_remote_worker: bool = False
+    #: A database crash that undid the claim could only repeat handlers, so it need not wait for the disk.
+    may_be_lost: bool = False
 
 
 class ClaimResult(NamedTuple):
@@ -322,7 +324,7 @@ class ClaimResult(NamedTuple):
     now: PlainDatetime
     #: Due rows that turned out to be running on an expired lease. They were not claimed.
     expired: list[int]
-    #: The limit in bytes has left some due rows unclaimed.
+    #: The limit in bytes may have left some due rows unclaimed.
     was_cut_short: bool
     #: Some due rows have a partition. They were not claimed.
     met_partition: bool

@@ -1,5 +1,7 @@
 """Database servers that restart, drop connections, or stand behind a pool."""
 
+import os
+import signal
 import time
 from datetime import timedelta
 from itertools import pairwise
@@ -15,6 +17,7 @@ from tests.faults.acts import hanging, ordinary
 from tests.faults.handlers import NEVER, ask, subscribe
 from tests.faults.processes import workers_of
 from tests.faults.sizes import size
+from tests.support import internals
 from tests.support.servers import PgBouncer
 from tests.testapp.models import Note
 
@@ -57,6 +60,31 @@ def test_everything_resumes_after_an_outage_and_a_finished_handlers_result_is_sa
     for manager in managers:
         assert 1 <= manager.output.count("WARNING") <= 3, manager.output
         assert "Traceback" not in manager.output
+
+
+@pytest.mark.only_on("postgresql")
+def test_a_claim_that_a_crash_undoes_repeats_its_handler_but_no_atomic_write(project, server):
+    subscribe(project, "job", atomic=True)
+    delivery = ask("job", ordinary.write)
+    # Otherwise this process would save the claim within moments.
+    [writer] = server.execute("SELECT pid FROM pg_stat_activity WHERE backend_type = 'walwriter'")
+    os.kill(int(writer), signal.SIGSTOP)
+    try:
+        lost = internals.claim("job", token=1)
+    finally:
+        server.kill()
+    connections.close_all()
+    server.start()
+    assert project.statuses() == {"pending": 1}
+
+    repeated = internals.claim("job", token=2)
+    internals.run(lost)
+    assert (project.statuses(), Note.objects.count()) == ({"running": 1}, 0)
+    internals.run(repeated)
+
+    delivery.refresh_from_db()
+    assert (delivery.status, delivery.attempts) == ("succeeded", 1)
+    assert (len(project.runs()), Note.objects.count()) == (2, 1)
 
 
 def test_after_idle_connections_are_dropped_the_next_delivery_succeeds_on_its_first_attempt(project, server):
