@@ -182,8 +182,9 @@ def test_in_a_crowd_a_first_claim_is_as_large_as_the_other_subscribers_claims(
     assert worker.claim_sizes()[1:] == sizes
 
     # Its first call turns out to be slow, so the others are soon free for any thread or manager.
-    job = Job(claim := worker.runner.claims[-1], worker.completer, lambda slot: None, release_after=60)
-    Slot(job).take()
+    job = Job(claim := worker.runner.claims[-1], worker.completer, lambda _: None, release_after=60)
+    slot = Slot(job)
+    slot.start(slot.take())
     worker.clock.now += 0.15
     job.release_if_late()
     worker.completer.step()
