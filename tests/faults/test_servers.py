@@ -36,6 +36,8 @@ def test_everything_resumes_after_an_outage_and_a_finished_handlers_result_is_sa
     workers = [workers_of(manager) for manager in managers]
     ask("slow", ordinary.wait)
     project.wait_until(lambda: project.runs("slow") and project.runs("ticks"))
+    # A crash could undo a claim until some later commit has taken it to the disk.
+    Note.objects.create()
 
     connections.close_all()
     server.kill()
