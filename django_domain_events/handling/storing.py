@@ -71,10 +71,9 @@ def store(piece: Piece, lock_wait: LockWait) -> dict[Claim, Stored]:
     """Store results of one subscriber, in a number of statements that does not grow with theirs."""
     claim, results = next(iter(piece.items()))
     try:
+        if claim.policy.keeps_order and not claim.policy.has_breaker:
+            _commit_successes(piece)
         return _store_together(piece, lock_wait)
-    except SubscriberLocked:
-        _commit_successes(piece)
-        raise
     except Exception as error:
         # Inside a test's transaction, the error has made every further statement impossible.
         if not errors.refused_a_value(error) or claim.db.connection.in_atomic_block:
@@ -85,10 +84,10 @@ def store(piece: Piece, lock_wait: LockWait) -> dict[Claim, Stored]:
 
 
 def _commit_successes(piece: Piece) -> None:
-    """Only unblocking their successors needs the lock. So many successes are stored while a claim has it."""
+    """Only unblocking their successors needs the lock. So a claim can go on while successes are stored."""
     for claim, results in piece.items():
         new = [r for r in results if r.outcome is Outcome.SUCCEEDED and not r.committed]
-        if len(new) >= _MANY_SUCCESSES and len(new) == len(results) and not claim.policy.has_breaker:
+        if len(new) >= _MANY_SUCCESSES and len(new) == len(results):
             with claim.db.writing():
                 saved = _save_successes(claim, storable_in_order(claim, results))
             for result in results:
