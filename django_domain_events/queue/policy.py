@@ -39,6 +39,8 @@ class DeliveryPolicy:
     subscriber: Subscriber
     #: Its claims are sent to a remote runner.
     remote: bool
+    #: Equal in two processes if their code has the same rules for claiming the subscriber's deliveries.
+    fingerprint: int
     #: In the order in which a claim asks them.
     gates: tuple[Gate, ...]
     #: Gives an event's key as text. None if the subscriber has no key option.
@@ -121,6 +123,7 @@ def _compile(subscriber: Subscriber, remote: bool) -> DeliveryPolicy:
     return DeliveryPolicy(
         subscriber=subscriber,
         remote=remote,
+        fingerprint=_fingerprint(subscriber),
         gates=gates,
         key_of=subscriber.key_of if subscriber.ordered_by or subscriber.dedupe_by else None,
         key_source=next((gate.option.fingerprint for gate in gates if isinstance(gate, KeyGate)), None),
@@ -143,6 +146,16 @@ def _compile(subscriber: Subscriber, remote: bool) -> DeliveryPolicy:
         starts_per_second=min(gate.starts_per_second for gate in gates),
         renews_lease=not subscriber.atomic,
     )
+
+
+def _fingerprint(subscriber: Subscriber) -> int:
+    partition = subscriber.partition or Partition()
+    route = (sorted(subscriber.names), subscriber.runner, subscriber.queue)
+    order = (subscriber.ordered_by, subscriber.dedupe_by, subscriber.backfill is None)
+    limits = (subscriber.concurrency, subscriber.rate, partition.concurrency, partition.rate)
+    breakers = (bool(subscriber.breaker), bool(partition.breaker))
+    batch_size = subscriber.group_size if subscriber.batch else 1
+    return key_fingerprint((route, order, repr(limits), breakers, batch_size))
 
 
 def _gates(subscriber: Subscriber, remote: bool) -> Iterator[Gate]:

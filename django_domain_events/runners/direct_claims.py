@@ -12,8 +12,9 @@ from django.db import transaction
 from django_domain_events.backends.base import Backend
 from django_domain_events.backends.rows import ClaimRequest, Lease, PartitionUse
 from django_domain_events.declarations.subscribers.subscriber import Subscriber
-from django_domain_events.queue import messages
 from django_domain_events.queue.claims import Claim, claim_due
+from django_domain_events.queue.leases import has_fingerprint
+from django_domain_events.queue.messages import TaskMessage, recall
 from django_domain_events.queue.policy import DeliveryPolicy
 from django_domain_events.runners.base import FreedSlot
 
@@ -41,10 +42,10 @@ class DirectClaims:
         earlier = self._seconds_per_call[slot.claim.subscriber]
         self._seconds_per_call[slot.claim.subscriber] = (earlier + slot.seconds) / (1 + slot.calls_run)
 
-    def claim_after(self, finished: Claim, lease: Lease) -> Claim | None:
+    def claim_after(self, message: TaskMessage, finished: Claim, lease: Lease) -> Claim | None:
         """The calls to run in turn, once a message's claim is `finished`. None if messages serve better."""
         db, policy, calls = finished.db, finished.policy, self._count_calls(finished.policy)
-        if calls < 2 or not self._may_follow(finished):
+        if calls < 2 or not self._may_follow(message, finished):
             return None
         request = ClaimRequest(
             policy.subscriber.name,
@@ -68,21 +69,21 @@ class DirectClaims:
         per_second = min(1 / max(self._seconds_per_call[policy.subscriber], 1e-6), policy.starts_per_second)
         return int(min(per_second * _TARGET_SECONDS, _MOST_ROWS / policy.batch_size))
 
-    def _may_follow(self, finished: Claim) -> bool:
+    def _may_follow(self, message: TaskMessage, finished: Claim) -> bool:
         waited = finished.claimed_at - finished.calls[0][0].first_due_at
         return (
             waited.total_seconds() > _BEHIND_SECONDS
             and finished.age() < _LATEST_SECONDS
             and finished.clock() > self._put_off_until[finished.subscriber]
-            # This worker's code may have moved the subscriber back to the manager.
-            and finished.subscriber.runner != "manager"
+            # During a deploy, the manager may enforce an order or a limit that this worker's code lacks.
+            and has_fingerprint(message.token, finished.policy.fingerprint)
         )
 
 
 def _claim_from_queue(db: Backend, policy: DeliveryPolicy, request: ClaimRequest) -> Claim | None:
     """Claim calls whose messages still wait, so that the end of a backlog does not take a task for each."""
     with db.writing():
-        if not (recalled := messages.recall(db, request.name, request.calls)):
+        if not (recalled := recall(db, request.name, request.calls)):
             return None
         claim = claim_due(db, policy, request)
         if {row.id for call in claim.calls for row in call}.issuperset(recalled):

@@ -19,7 +19,7 @@ from django_domain_events.failures import describe_error
 from django_domain_events.handling.completer import Completer
 from django_domain_events.handling.reporting import warn_rarely
 from django_domain_events.queue.claims import Claim
-from django_domain_events.queue.leases import LeaseIssuer
+from django_domain_events.queue.leases import LeaseIssuer, message_lease
 from django_domain_events.queue.messages import TaskMessage, resend_soon
 from django_domain_events.queue.policy import MOST_REMOTE_CALLS, DeliveryPolicy
 from django_domain_events.runners.base import FreedSlot, OnSlotFreed, Runner
@@ -41,7 +41,6 @@ class RemoteRunner(Runner):
     concurrent = remote = True
 
     def __init__(self, name: str, db: Backend, send: Send) -> None:
-        # Messages outlive this worker. With its tokens, they would be released when it ends.
         super().__init__(MOST_REMOTE_CALLS, LeaseIssuer())
         self._name, self._db, self._send = name, db, send
         self._queue: SimpleQueue[tuple[Subscriber, TaskMessage, Callable[[], None] | None]] = SimpleQueue()
@@ -54,8 +53,7 @@ class RemoteRunner(Runner):
         self._thread.start()
 
     def lease_for(self, policy: DeliveryPolicy, *, may_block_heartbeat: bool = False) -> Lease:
-        """It only says when to send the message again. The remote worker takes a lease of its own."""
-        return self._leases.issue()
+        return message_lease(policy.fingerprint)
 
     def submit(self, claim: Claim, completer: Completer, on_slot_freed: OnSlotFreed) -> None:
         subscriber, free_slot = claim.subscriber, partial(on_slot_freed, FreedSlot(claim, 0, 0))

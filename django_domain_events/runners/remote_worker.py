@@ -96,7 +96,7 @@ class _RemoteWorker:
         completer.on_members_stored = groups.update
         self._run_claim(runner, claim, completer, may_exit=may_exit)
         # The message's result is stored by now, so a crash in a later call is not charged to it.
-        if self.is_free.is_set() and (direct := self._direct_claims.claim_after(claim, new_lease())):
+        if self.is_free.is_set() and (direct := self._direct_claims.claim_after(message, claim, new_lease())):
             self._run_claim(runner, direct, completer, may_exit=may_exit)
         return groups
 

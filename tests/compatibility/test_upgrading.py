@@ -249,7 +249,7 @@ def labels(runs):
     return by_subscriber
 
 
-def test_today_s_celery_worker_claims_quick_calls_beside_a_manager_of_the_first_release(deployment, broker):
+def test_today_s_celery_worker_leaves_all_claims_to_a_manager_of_the_first_release(deployment, broker):
     deployment.settings["LEASE"] = "10 minutes"
     old = deployment.console("old")
     for n in range(200):
@@ -262,8 +262,8 @@ def test_today_s_celery_worker_claims_quick_calls_beside_a_manager_of_the_first_
     deployment.wait_until(lambda: not unfinished(), "the backlog to drain")
     order = [run.n for run in deployment.runs()]
     assert sorted(order) == list(range(200))
-    # Only a direct claim can get ahead of the messages.
-    assert max(order[: order.index(99)]) > 99
+    # A direct claim would get ahead of the first messages.
+    assert sorted(order[:100]) == list(range(100))
 
 
 def test_erase_reaches_the_first_release_s_admin_log_and_its_purge_passes_today_s_actions(

@@ -4,6 +4,7 @@ import pytest
 
 from django_domain_events import Partition, RetryPolicy, publish_group
 from django_domain_events.models import Delivery
+from django_domain_events.testing import override_subscribers
 from tests.support import internals
 from tests.support.backdating import backdate
 from tests.support.project import most_at_once
@@ -18,7 +19,7 @@ def publish_backlog(scripts, **options):
 
 
 def send(calls):
-    return internals.claim("work", remote=True, concurrent=True, calls=calls)
+    return internals.send("work", calls)
 
 
 @pytest.mark.parametrize(
@@ -35,6 +36,35 @@ def test_a_few_messages_drain_a_quick_backlog_one_call_at_a_time(project, option
     assert project.statuses(attempts=1) == {"succeeded": 40}
     assert sorted(run.n for run in project.runs()) == list(range(40))
     assert most_at_once(project.runs()) == 1
+
+
+@pytest.mark.parametrize(
+    ("in_manager", "in_worker"),
+    [
+        ({"ordered_by": "n"}, {}),
+        ({"dedupe_by": "n"}, {}),
+        ({"concurrency": 10}, {"concurrency": 20}),
+        ({"rate": "10/hour"}, {}),
+        ({"breaker": True}, {}),
+        ({"partition": Partition(concurrency=10)}, {}),
+        ({"aliases": ["future_name"]}, {}),
+        ({"queue": "large_hosts"}, {}),
+        ({}, {"runner": "manager"}),
+    ],
+    ids=str,
+)
+def test_a_worker_whose_options_differ_from_the_manager_s_runs_only_its_messages(
+    project, in_manager, in_worker
+):
+    with override_subscribers():
+        project.subscribe("work", runner="celery", **in_manager)
+        publish_backlog([""] * 20)
+        sent = send(10)
+    project.subscribe("work", **{"runner": "celery", **in_worker})
+
+    internals.run_remotely(sent)
+
+    assert project.statuses() == {"succeeded": 10, "pending": 10}
 
 
 def test_calls_whose_messages_still_wait_are_taken_too_and_those_messages_do_nothing(project):

@@ -138,12 +138,21 @@ def test_a_handler_that_keeps_crashing_fails_and_the_others_succeed(project, cel
     assert Delivery.objects.get(status="failed").last_error.startswith("WorkerCrashed")
 
 
+def claim_directly_until(project, celery, condition, *flags):
+    """Runs a worker with only the first 100 messages, so that it must claim all later calls for itself."""
+    manager = project.manager()
+    project.wait_until(lambda: celery.messages() >= 100, "the first messages")
+    assert manager.stop() == 0
+    celery.worker(*flags)
+    project.wait_until(condition, "a direct claim")
+    project.manager()
+
+
 def test_a_crash_among_quick_calls_fails_only_its_own_delivery(project, celery):
     project.subscribe("work", runner="celery", timeout=30)
     publish_group("job", [{"n": n, "do": "crash" if n == 290 else ""} for n in range(300)], pace=False)
     culprit = Delivery.objects.filter(event__data__n=290)
-    project.manager()
-    celery.worker("--concurrency=6")
+    claim_directly_until(project, celery, lambda: project.runs(n=290), "--concurrency=6")
 
     def wait_for_crash(count):
         project.wait_until(lambda: len(project.runs(n=290)) == count, "a crash")
@@ -154,10 +163,8 @@ def test_a_crash_among_quick_calls_fails_only_its_own_delivery(project, celery):
     # Among other calls, a crash is not counted. It takes three alone.
     for count in range(1, 5):
         wait_for_crash(count)
-        is_last = culprit.get().crashes == 3
+        assert culprit.get().crashes == count - 1
         backdate(minutes=1)
-        if is_last:
-            break
 
     project.wait_for(succeeded=299, failed=1)
     assert project.statuses(attempts=1, failures=0)["succeeded"] == 299
@@ -167,14 +174,12 @@ def test_slow_calls_spread_over_all_workers_even_behind_quick_ones(project, cele
     project.subscribe("work", runner="celery", timeout=60)
     scripts = [""] * 300 + ["wait go"] * 3 + [""] * 100
     publish_group("job", [{"n": n, "do": do} for n, do in enumerate(scripts)], pace=False)
-    project.manager()
-    worker = celery.worker("--concurrency=4", "--loglevel=INFO")
+    claim_directly_until(project, celery, lambda: project.runs(n=300), "--concurrency=4")
 
     # The calls on both sides of a slow one are stored or given back while it runs.
     project.wait_for(succeeded=400, running=3)
     project.wait_until(lambda: len(project.runs()) == 403)
     assert len({run.pid for run in project.runs() if not run.ended}) == 3
-    assert worker.output.count("received") < 300
 
     publish_group("job", [{"do": "wait again"}] * 8, pace=False)
     project.open("go")

@@ -14,7 +14,7 @@ from django_domain_events.publishing.commit import finish_groups
 from django_domain_events.queue import transitions
 from django_domain_events.queue.changed_limits import wake_after_changed_limits
 from django_domain_events.queue.claims import claim_due, claim_enqueued
-from django_domain_events.queue.leases import LeaseIssuer
+from django_domain_events.queue.leases import LeaseIssuer, message_lease
 from django_domain_events.queue.messages import TaskMessage
 from django_domain_events.queue.partitions.ids import partition_key
 from django_domain_events.queue.policy import policy_for
@@ -45,6 +45,12 @@ def _partition_use(name, *, has_met_any=False, **use):
 def run(claim):
     """Run a claim's handler in this thread, and store what came of it."""
     return run_claim(InlineRunner(), claim)
+
+
+def send(name, calls):
+    """Claim that many calls for a remote runner, with the token that a manager would give their messages."""
+    token = message_lease(policy_for(get_registry().subscriber(name), remote=True).fingerprint).token
+    return claim(name, token=token, remote=True, concurrent=True, calls=calls)
 
 
 def messages(claim):
