@@ -73,7 +73,6 @@ class PartitionLoad:
         self.has_news = False
         if claim.has_partitions:
             self._expected_until = now + _EXPECTED_SECONDS
-        if claim.has_partitions and claim.calls:
             self._note_claim(claim, now)
         if claim.calls and self.is_in_use(now) and not claim.policy.remote:
             times = claim.call_times = CallTimes(claim.clock)
@@ -102,7 +101,10 @@ class PartitionLoad:
             del self._running[claim]
 
     def _note_claim(self, claim: Claim, now: float) -> None:
-        keys = {call[0].partition for call in claim.calls}
+        if not (keys := {call[0].partition for call in claim.calls}):
+            # Many partitions may be empty, so the next claim should read many turns.
+            self._recent_claims = self._recent_claims._replace(calls_per_partition=1)
+            return
         if len(keys | self._last_claim_keys) > 1:
             self._met_several_at = now
         self._last_claim_keys = keys

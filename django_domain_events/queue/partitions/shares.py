@@ -13,9 +13,9 @@ _CLAIM_SECONDS = 0.2
 _SLOW_SECONDS = 0.05
 # Each partition in a claim costs a few index lookups. So one with quick calls gets several at a time.
 _PORTION_SECONDS, _LARGEST_PORTION = 0.005, 25
-# A short claim has one call for each 0.15 ms that claims take, and at least 50. So its rows take about a
-# third of its time, however far away the database is. Each partition that waits adds a few calls.
-_SHORT_CLAIM_SECONDS_PER_CALL, _FEWEST_CALLS, _CALLS_PER_CONTENDER = 0.00015, 50, 5
+# A short claim has one call for each 0.25 ms that claims take, and at least 50. So its rows take about a
+# quarter of its time, however far away the database is. Each partition that waits adds a few calls.
+_SHORT_CLAIM_SECONDS_PER_CALL, _FEWEST_CALLS, _CALLS_PER_CONTENDER = 0.00025, 50, 5
 
 
 class Contender(NamedTuple):
