@@ -34,7 +34,8 @@ def fold_wakeups(db: Backend, name: str, now: datetime) -> Iterator[None]:
     old = PartitionWakeup.objects.using(db.alias).filter(subscriber=name, ready_at__lte=as_configured(before))
     while old.exists():
         with db.writing():
-            if not try_lock_subscriber(db, [name], _LOCK_WAIT_SECONDS):
+            # If the lock is taken, claims are at work. They take the wake-ups themselves.
+            if not try_lock_subscriber(db, [name], 0):
                 return
             queue = TurnQueue(db, name, before, 1)
             queue.take_wakeups(lambda key: 0)
