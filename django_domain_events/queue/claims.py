@@ -111,8 +111,8 @@ def claim_due(
         request = replace(request, max_bytes=max(request.max_bytes, least), reads_contexts=True)
     if not (policy.needs_lock or request.partitions):
         # Even without the lock, some claims must outlast a database crash: an isolated one counts a start,
-        # a remote worker's counts against its runner's limit, and a sequential one keeps an order.
-        may_be_lost = not (request.isolated or request.in_remote_worker or policy.completion_unblocks)
+        # and a sequential one keeps an order.
+        may_be_lost = not (request.isolated or policy.completion_unblocks)
         claim = _claim_longest_due(db, policy, replace(request, may_be_lost=may_be_lost), size, clock)
         if claim.calls or not claim.has_partitions:
             return claim

@@ -22,7 +22,7 @@ def synchronous_commit():
         ({}, {}, False),
         ({}, {"isolated": True}, True),
         ({}, {"remote": True}, True),
-        ({}, {"in_remote_worker": True}, True),
+        ({}, {"in_remote_worker": True}, False),
         ({"sequential": True}, {}, True),
         ({"ordered_by": "n"}, {}, True),
         ({"rate": "10/s"}, {}, True),
