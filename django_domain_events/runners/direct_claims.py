@@ -9,6 +9,7 @@ from collections import defaultdict
 
 from django.db import transaction
 
+from django_domain_events.backends import pools
 from django_domain_events.backends.base import Backend
 from django_domain_events.backends.rows import ClaimRequest, Lease, PartitionUse
 from django_domain_events.declarations.subscribers.subscriber import Subscriber
@@ -77,6 +78,8 @@ class DirectClaims:
             and finished.clock() > self._put_off_until[finished.subscriber]
             # During a deploy, the manager may enforce an order or a limit that this worker's code lacks.
             and has_fingerprint(message.token, finished.policy.fingerprint)
+            # Behind a slow call, it takes a second connection to give the other calls back.
+            and pools.size(finished.db.connection) != 1
         )
 
 

@@ -164,6 +164,9 @@ def _exit_with(attempt: Attempt, completer: Completer) -> NoReturn:
             result.wait = max(result.wait or 0, 1)
         reporting.log_results(attempt.subscriber, results)
         completer.add(attempt.claim, results)
+        if pools.size(attempt.claim.db.connection):
+            # The handler may hold the pool's last connection.
+            attempt.claim.db.use_own_connection()
         _finish(attempt.claim.db, completer, outage_seconds=0)
     finally:
         os._exit(1)

@@ -5,6 +5,7 @@ from collections import Counter
 from datetime import timedelta
 
 import pytest
+from django.db import connection
 from django.db.models import F
 
 from django_domain_events import RetryPolicy, operations, publish, publish_group
@@ -123,6 +124,21 @@ def test_a_handler_that_ignores_its_timeout_is_ended_with_its_process(project, c
     [attempt] = Delivery.objects.get().failed_attempts.all()
     assert attempt.error.startswith("HandlerTimeout")
     assert [run.ended is None for run in project.runs()] == [True, False]
+
+
+@pytest.mark.only_on("postgresql")
+def test_a_handler_that_hangs_with_its_pool_s_only_connection_times_out_alone(project, celery, settings):
+    settings.DOMAIN_EVENTS = {"LEASE": 600}
+    project.subscribe("work", runner="celery", timeout=2, retry=RetryPolicy(max_attempts=1))
+    publish_group("job", [{"do": do} for do in [""] * 20 + ["write, sleep 600"] + [""] * 9], pace=False)
+    project.manager()
+    pool = {"min_size": 1, "max_size": 1, "timeout": 600}
+    project.settings["DATABASES"] = {"default": connection.settings_dict | {"OPTIONS": {"pool": pool}}}
+    celery.worker("--concurrency=1")
+
+    project.wait_for(succeeded=29, failed=1)
+
+    assert len(project.runs()) == 30
 
 
 @pytest.mark.slow
