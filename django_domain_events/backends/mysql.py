@@ -23,25 +23,34 @@ from django_domain_events.backends.rows import (
 )
 from django_domain_events.models import Event
 from django_domain_events.models.bookkeeping import SubscriberStats
-from django_domain_events.models.fields import is_mariadb
-from django_domain_events.time_types import plain
+from django_domain_events.models.fields import exact_collation, is_mariadb
 
 # NOW() is in the session's zone, which Django does not set.
 _NOW = "UTC_TIMESTAMP(6)"
-# The name is a constant in each branch: a correlated subquery would walk the finished rows' NULLs first.
-_NEXT_DUE = (
-    f"TIMESTAMPDIFF(MICROSECOND, {_NOW}, "
-    f"(SELECT MIN(due_at) FROM {DELIVERIES} WHERE subscriber = %s AND suspect = {{}})) / 1e6"
+# One row for each name, which is a constant here: a correlated subquery would walk the finished rows' NULLs.
+_POLLED_NAME = (
+    "SELECT {number:d} AS number, CONVERT(%s USING utf8mb4) COLLATE {collation} AS name, "
+    f"MIN(due_at) AS due_at FROM {DELIVERIES} WHERE subscriber = %s AND suspect = 0"
 )
-_STATE_TIME = f"TIMESTAMPDIFF(MICROSECOND, {_NOW}, (SELECT {{}} FROM {STATES} WHERE name = %s)) / 1e6"
-_POLL_ONE = (
-    f"SELECT %s, (SELECT paused FROM {STATES} WHERE name = %s), "
-    f"{_NEXT_DUE.format(0)}, {_NEXT_DUE.format(1)}, "
-    f"EXISTS (SELECT 1 FROM {TURNS} WHERE subscriber = %s), "
-    f"TIMESTAMPDIFF(MICROSECOND, {_NOW}, (SELECT MIN(ready_at) FROM {WAKEUPS} WHERE subscriber = %s)) / 1e6, "
-    f"{_STATE_TIME.format('held_until')}, {_STATE_TIME.format('breaker_open_until')}"
+_EPOCH = f"TIMESTAMPDIFF(MICROSECOND, '1970-01-01', {_NOW}) / 1e6"
+_SECONDS_UNTIL = f"TIMESTAMPDIFF(MICROSECOND, {_NOW}, {{}}) / 1e6".format
+# Few finished rows are suspects, so here those NULLs cost little.
+_FIRST_SUSPECT = (
+    f"(SELECT due_at FROM {DELIVERIES} FORCE INDEX (domain_events_delivery_due) WHERE subscriber = n.name "
+    "AND suspect = 1 AND due_at IS NOT NULL ORDER BY subscriber, suspect, due_at LIMIT 1)"
 )
-_NEXT_TICK = f"(SELECT MIN(due_at) FROM {SCHEDULES}) - TIMESTAMPDIFF(MICROSECOND, '1970-01-01', {_NOW}) / 1e6"
+_FIRST_WAKEUP = (
+    f"(SELECT ready_at FROM {WAKEUPS} FORCE INDEX (domain_events_wakeup_due) "
+    "WHERE subscriber = n.name ORDER BY subscriber, ready_at LIMIT 1)"
+)
+# All else is written once for all names, since the server takes longer to plan a subquery than to run it.
+_POLL = f"""
+SELECT n.number, s.paused, {_SECONDS_UNTIL("n.due_at")}, {_SECONDS_UNTIL(_FIRST_SUSPECT)},
+    (SELECT 1 FROM {TURNS} WHERE subscriber = n.name LIMIT 1), {_SECONDS_UNTIL(_FIRST_WAKEUP)},
+    {_SECONDS_UNTIL("s.held_until")}, {_SECONDS_UNTIL("s.breaker_open_until")},
+    (SELECT MIN(due_at) FROM {SCHEDULES}) - {_EPOCH}, {_EPOCH}
+FROM ({{names}}) n LEFT JOIN {STATES} s ON s.name = n.name
+"""
 
 
 class MySQLBackend(PortableBackend):
@@ -75,10 +84,12 @@ class MySQLBackend(PortableBackend):
     def poll(self, names: Sequence[str]) -> list[NextDue]:
         if not names:
             return []
-        parameters = [value for index, name in enumerate(names) for value in (index, *[name] * 7)]
-        parts = [f"{_POLL_ONE}, {'NULL' if index else _NEXT_TICK}, {_NOW}" for index in range(len(names))]
-        rows = self.execute(" UNION ALL ".join(parts), parameters)
-        return [_next_due(names[index], row) for index, *row in rows]
+        collation = exact_collation(self.connection)
+        parts = [_POLLED_NAME.format(number=number, collation=collation) for number in range(len(names))]
+        parameters = [name for name in names for _ in range(2)]
+        rows = self.execute(_POLL.format(names=" UNION ALL ".join(parts)), parameters)
+        now = datetime.fromtimestamp(rows[0][-1], UTC)
+        return [_next_due(names[number], row, now) for number, *row, _ in sorted(rows)]
 
     def manager_options(self, options: dict[str, Any]) -> dict[str, Any]:
         # REPEATABLE READ's gap locks would make publishers wait for claims, and deadlock with them.
@@ -132,10 +143,12 @@ class MySQLBackend(PortableBackend):
             return int(cursor.lastrowid)
 
 
-def _next_due(name: str, row: Sequence[Any]) -> NextDue:
-    paused, due_in, suspect_due_in, has_turns, wakeup_in, *others, now = row
-    found = NextDue(name, bool(paused), due_in, suspect_due_in, bool(has_turns), wakeup_in, *others)
-    return found._replace(cursor=Cursor.before(plain(now).replace(tzinfo=UTC), due_in, wakeup_in))
+def _next_due(name: str, row: Sequence[Any], now: datetime) -> NextDue:
+    paused, due_in, suspect_due_in, has_turns, wakeup_in, *others = row
+    cursor = Cursor.before(now, due_in, wakeup_in)
+    return NextDue._make(
+        (name, bool(paused), due_in, suspect_due_in, bool(has_turns), wakeup_in, *others, 0, cursor)
+    )
 
 
 def _joined_by_id(chosen: str, table: str) -> str:

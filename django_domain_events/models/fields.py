@@ -49,14 +49,18 @@ class UTCDateTimeField(_DateTimeField):
         return as_configured(value.replace(tzinfo=UTC))
 
 
+def exact_collation(connection: Any) -> str:
+    """That of an `ExactCharField`, on MySQL and MariaDB."""
+    return "utf8mb4_nopad_bin" if is_mariadb(connection) else "utf8mb4_0900_bin"
+
+
 class ExactCharField(_CharField):
     """Compares letter for letter. MySQL's default ignores case, accents and trailing spaces."""
 
     def db_parameters(self, connection: Any) -> Any:
         parameters: Any = super().db_parameters(connection)
         if connection.vendor == "mysql":
-            exact = "utf8mb4_nopad_bin" if is_mariadb(connection) else "utf8mb4_0900_bin"
-            parameters["collation"] = exact
+            parameters["collation"] = exact_collation(connection)
         return parameters
 
 

@@ -20,6 +20,9 @@ class DueWork(NamedTuple):
     in_partitions: dict[str, float]
 
 
+_NO_WORK = DueWork(False, {}, {}, {})
+
+
 def poll(
     db: Backend,
     subscribers: Collection[Subscriber],
@@ -36,21 +39,31 @@ def poll(
     if on_tick:
         on_tick(polled[0].tick_in)
     rows = {row.name: row for row in polled}
-    found = {}
-    for subscriber in subscribers:
-        own = [rows[name] for name in subscriber.names]
-        work = found[subscriber] = DueWork(any(row.paused for row in own), {}, {}, {})
-        least = _seconds_held(subscriber, own)
-        for row in () if work.paused else own:
-            if row.due_in is not None:
-                work.regular[row.name] = max(row.due_in, least)
-            if (due_in := 0 if row.has_turns else row.wakeup_in) is not None:
-                due_in = max(due_in, least)
-                work.in_partitions[row.name] = due_in
-                work.regular[row.name] = min(due_in, work.regular.get(row.name, due_in))
-            if row.suspect_due_in is not None:
-                work.suspects[row.name] = max(row.suspect_due_in, least)
-    return found
+    # Of hundreds of subscribers, most have nothing at any one poll.
+    notable = {row.name for row in polled if row.paused or _has_work(row)}
+    return {
+        each: _NO_WORK if notable.isdisjoint(each.names) else _due_work(each, [rows[n] for n in each.names])
+        for each in subscribers
+    }
+
+
+def _has_work(row: NextDue) -> bool:
+    return row.has_turns or (row.due_in, row.suspect_due_in, row.wakeup_in) != (None, None, None)
+
+
+def _due_work(subscriber: Subscriber, rows: list[NextDue]) -> DueWork:
+    work = DueWork(any(row.paused for row in rows), {}, {}, {})
+    least = _seconds_held(subscriber, rows)
+    for row in () if work.paused else rows:
+        if row.due_in is not None:
+            work.regular[row.name] = max(row.due_in, least)
+        if (due_in := 0 if row.has_turns else row.wakeup_in) is not None:
+            due_in = max(due_in, least)
+            work.in_partitions[row.name] = due_in
+            work.regular[row.name] = min(due_in, work.regular.get(row.name, due_in))
+        if row.suspect_due_in is not None:
+            work.suspects[row.name] = max(row.suspect_due_in, least)
+    return work
 
 
 def _seconds_held(subscriber: Subscriber, rows: list[NextDue]) -> float:

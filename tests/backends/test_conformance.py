@@ -12,7 +12,7 @@ from django.test.utils import CaptureQueriesContext
 
 from django_domain_events import operations, publish, publish_group
 from django_domain_events.backends import database
-from django_domain_events.backends.rows import ClaimRequest, Cursor, Lease
+from django_domain_events.backends.rows import ClaimRequest, Cursor, Lease, Wakeup
 from django_domain_events.models import Delivery, Event
 from django_domain_events.queue import transitions
 from django_domain_events.timezones import as_utc
@@ -128,6 +128,25 @@ def test_a_poll_tells_each_subscribers_next_work_in_one_statement(db, project, d
     assert work["reminder"].due_in == pytest.approx(3600, abs=60)
     assert (work["quiet"].due_in, work["Mail"].due_in) == (None, None)
     assert [name for name, one in work.items() if one.paused] == ["quiet"]
+
+
+@pytest.mark.only_on("mysql")
+def test_mysql_polls_past_finished_rows_and_backlogs_without_reading_them(db):
+    def rows_read():
+        return sum(int(count) for _, count in db.execute("SHOW SESSION STATUS LIKE 'Handler_read_%%'"))
+
+    publish_group("job", [{}] * 1500, pace=False)
+    db.succeed(1, ids_of(claim(db, 500)))
+    Delivery.objects.filter(id__in=ids_of(claim(db, 500))).update(suspect=True)
+    db.add_wakeups(Wakeup("mail", key, datetime(2020, 1, 1, tzinfo=UTC)) for key in range(500))
+    before, idle = rows_read(), rows_read()
+
+    [mail, other] = db.poll(["mail", "other"])
+
+    assert rows_read() - idle - (idle - before) < 50
+    assert mail.due_in <= 0 < mail.suspect_due_in
+    assert mail.wakeup_in < 0
+    assert (other.due_in, other.suspect_due_in, other.wakeup_in) == (None, None, None)
 
 
 def test_polls_and_claims_read_the_due_index_and_sort_nothing(db, project):
