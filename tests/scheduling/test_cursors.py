@@ -33,8 +33,8 @@ def after_a_backlog(subscriber, start_worker):
         while Delivery.objects.filter(finished_at=None).exists():
             worker.run(0.01, mail=1e-5)
         for _ in range(2):
-            worker.dispatcher.notify()
-            worker.step()
+            worker.dispatcher.poll_soon()
+            worker.step(after=0.3)
         return worker
 
     return after_a_backlog
@@ -45,6 +45,12 @@ def entries_read(*indexes):
         counts = "SELECT sum(pg_stat_get_xact_tuples_returned(name)) FROM unnest(%s::regclass[]) name"
         cursor.execute(counts, [[f"domain_events_{index}" for index in indexes]])
         return cursor.fetchone()[0]
+
+
+def step_with_background_poll(worker):
+    worker.step()
+    worker.dispatcher.background_polls.step()
+    worker.step()
 
 
 def publish_late(*, n=0, **options):
@@ -70,7 +76,7 @@ def test_one_event_reads_none_of_the_dead_entries(after_a_backlog, options):
 
 
 @pytest.mark.parametrize("tenant", [None, "acme"])
-def test_a_row_behind_the_cursor_is_found_by_a_later_poll_from_the_front(after_a_backlog, tenant):
+def test_a_row_behind_the_cursor_is_found_even_if_the_other_thread_never_polls(after_a_backlog, tenant):
     worker = after_a_backlog(tenant=tenant)
     publish_late(tenant=tenant)
 
@@ -91,12 +97,26 @@ def test_a_resumed_partition_runs_the_rows_that_came_due_before_the_cursor(after
     assert worker.running() == {"mail": 1}
 
 
-def test_a_notification_without_names_finds_it_at_once(after_a_backlog):
+@pytest.mark.parametrize("tenant", [None, "acme"])
+def test_any_poll_has_another_thread_find_it_although_nobody_has_notified(after_a_backlog, tenant):
+    worker = after_a_backlog(tenant=tenant)
+    publish_late(tenant=tenant)
+
+    worker.dispatcher.poll_soon()
+    step_with_background_poll(worker)
+
+    assert worker.running() == {"mail": 1}
+
+
+def test_a_notification_without_names_finds_it_at_once_and_holds_up_no_claim(after_a_backlog):
     worker = after_a_backlog()
     publish_late()
+    before = entries_read("delivery_due")
 
     worker.dispatcher.notify()
     worker.step()
+    assert entries_read("delivery_due") - before < 100
+    step_with_background_poll(worker)
 
     assert worker.running() == {"mail": 1}
 
@@ -115,10 +135,10 @@ def test_the_next_delivery_of_a_key_follows_at_once_although_it_is_behind_the_cu
     worker = after_a_backlog(ordered_by="n")
     publish_late()
     worker.dispatcher.notify()
-    worker.step()
+    step_with_background_poll(worker)
     publish_late()
     worker.dispatcher.notify()
-    worker.step()
+    step_with_background_poll(worker)
     assert Delivery.objects.all()._blocked().count() == 1
 
     worker.runner.end(worker.runner.slots[0])

@@ -50,7 +50,16 @@ def test_polls_are_quick_after_work_and_slow_down_to_the_poll_interval(waits_aft
 def test_notifications_a_long_poll_interval_and_slow_polls_each_space_them_out(
     waits_after_an_event, options, shortest
 ):
-    assert min(wait for _, wait in waits_after_an_event(seconds=2, **options)) > shortest * 0.99
+    waits = waits_after_an_event(seconds=2, **options)
+
+    # It takes three polls to learn that they are slow.
+    assert min(wait for _, wait in waits[2:]) > shortest * 0.99
+
+
+def test_one_slow_poll_leaves_no_long_gap(waits_after_an_event):
+    (_, first_wait), *_ = waits_after_an_event(seconds=1, poll_takes=0.02)
+
+    assert first_wait < 0.05
 
 
 @pytest.mark.only_on("mysql")

@@ -77,7 +77,8 @@ class Dispatcher:
         self._notified: deque[str] = deque()
         self._unanswered: ClaimRequest | None = None
         self.polls = PollTimer(spec.options, [each.runner for each in self._schedulers], completer)
-        self._cursors = Cursors(db, self.polls, clock)
+        self._cursors = Cursors(db, self.polls, clock, self.poll_soon, once=self._once)
+        self.background_polls = self._cursors.background
         completer.on_acknowledged = self._on_acknowledged
 
     def notify(self, names: Sequence[str] = ()) -> None:

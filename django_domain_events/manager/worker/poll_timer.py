@@ -1,6 +1,7 @@
 """When a worker polls next. It belongs to the dispatcher's thread, but any thread may set its two flags."""
 
 import math
+from collections import deque
 from collections.abc import Sequence
 
 from django_domain_events.handling.completer import Completer
@@ -30,11 +31,14 @@ class PollTimer:
         self._runners, self._completer, self._once = runners, completer, options.once
         self._idle_interval = min(options.poll_interval, _ONCE_SECONDS if options.once else math.inf)
         self._polled_at = self._worked_at = -math.inf
-        self._poll_took = self._busy_interval = 0.0
+        self._busy_interval = 0.0
+        # How long the latest polls took.
+        self._took = deque([0.0], maxlen=3)
 
     def polled(self, started: float, now: float) -> None:
-        self._polled_at, self._poll_took = now, now - started
-        spaced = self._poll_took * _BUSY_FACTOR
+        self._polled_at = now
+        self._took.append(now - started)
+        spaced = self._took[-1] * _BUSY_FACTOR
         self._busy_interval = min(max(spaced, _BUSY_LEAST_SECONDS), _BUSY_MOST_SECONDS)
 
     def note_work(self, now: float) -> None:
@@ -43,7 +47,7 @@ class PollTimer:
 
     def hurry(self) -> None:
         """A delivery may have come due. Poll soon, or a busy worker would wait up to 0.5 s."""
-        self._busy_interval = min(self._busy_interval, self._poll_took * 2)
+        self._busy_interval = min(self._busy_interval, self._took[-1] * 2)
 
     def is_due(self, now: float, *, has_work: bool) -> bool:
         """`has_work` says that some subscriber is ready to be claimed without a poll."""
@@ -59,15 +63,6 @@ class PollTimer:
         if self.is_wanted or not all(runner.is_responsive() for runner in self._runners):
             return min(at, max(self._polled_at + self._busy_interval, now + 0.005))
         return at
-
-    def longest_unseen(self) -> float:
-        """For how long polls may overlook a row that appears behind a cursor."""
-        if self._once:
-            return 0
-        if self.has_notifications:
-            # Whoever puts a row there says so.
-            return math.inf
-        return min(self._idle_interval, self._runners_interval())
 
     def interval_after(self, polled_at: float) -> float:
         """The longest wait for the next poll, after one at that time."""
@@ -85,4 +80,5 @@ class PollTimer:
         if self.has_notifications or doublings >= math.log2(_QUICK_FACTOR):
             return math.inf
         interval = self._idle_interval / _QUICK_FACTOR * math.pow(2, doublings)
-        return max(interval, _QUICK_LEAST_SECONDS, self._poll_took * _QUICK_SPACING)
+        # By the quickest, or one poll that had to wait for the GIL would leave a long gap.
+        return max(interval, _QUICK_LEAST_SECONDS, min(self._took) * _QUICK_SPACING)

@@ -81,8 +81,12 @@ class Worker:
         self._dispatching = Service("dispatcher", db, outages, dispatcher.step, dispatcher.wakeup)
         # The services that bring in work. They end first, and the completer last.
         self._intake = [self._dispatching]
-        groups = self._groups = GroupChecks(db, dispatcher.notify)
-        self._checking = Service("groups", db, outages, groups.step, groups.wakeup, affects_leases=False)
+        groups, polls = GroupChecks(db, dispatcher.notify), dispatcher.background_polls
+        # Many projects never need these, so each joins the intake only once it has work.
+        self._unstarted = {
+            Service(name, db, outages, job.step, job.wakeup, affects_leases=False): job.has_work
+            for name, job in (("groups", groups), ("poller", polls))
+        }
         completer.on_members_stored, dispatcher.expects_work = groups.ask, groups.has_work
         if not spec.options.once:
             listener = NotificationListener(db, dispatcher)
@@ -118,10 +122,10 @@ class Worker:
             service.start()
         while self._end_by == math.inf:
             self._tick()
-            # Only now, so that a project with no groups has no thread for them.
-            if self._groups.has_work() and self._checking not in self._intake:
-                self._checking.start()
-                self._intake.append(self._checking)
+            for service in [service for service, has_work in self._unstarted.items() if has_work()]:
+                del self._unstarted[service]
+                service.start()
+                self._intake.append(service)
             time.sleep(TICK_SECONDS)
         self._shut_down()
 
