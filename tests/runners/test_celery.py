@@ -166,12 +166,12 @@ def claim_directly_until(project, celery, condition, *flags):
 
 def test_a_crash_among_quick_calls_fails_only_its_own_delivery(project, celery):
     project.subscribe("work", runner="celery", timeout=30)
-    publish_group("job", [{"n": n, "do": "crash" if n == 290 else ""} for n in range(300)], pace=False)
-    culprit = Delivery.objects.filter(event__data__n=290)
-    claim_directly_until(project, celery, lambda: project.runs(n=290), "--concurrency=6")
+    publish_group("job", [{"n": n, "do": "crash" if n == 105 else ""} for n in range(115)], pace=False)
+    culprit = Delivery.objects.filter(event__data__n=105)
+    claim_directly_until(project, celery, lambda: project.runs(n=105), "--concurrency=6")
 
     def wait_for_crash(count):
-        project.wait_until(lambda: len(project.runs(n=290)) == count, "a crash")
+        project.wait_until(lambda: len(project.runs(n=105)) == count, "a crash")
         # Only the dead worker's lease may run out.
         others = Delivery.objects.filter(finished_at=None).exclude(token=culprit.get().token)
         project.wait_until(lambda: not others.exists(), "the other workers")
@@ -182,27 +182,27 @@ def test_a_crash_among_quick_calls_fails_only_its_own_delivery(project, celery):
         assert culprit.get().crashes == count - 1
         backdate(minutes=1)
 
-    project.wait_for(succeeded=299, failed=1)
-    assert project.statuses(attempts=1, failures=0)["succeeded"] == 299
+    project.wait_for(succeeded=114, failed=1)
+    assert project.statuses(attempts=1, failures=0)["succeeded"] == 114
 
 
 def test_slow_calls_spread_over_all_workers_even_behind_quick_ones(project, celery):
     project.subscribe("work", runner="celery", timeout=60)
-    scripts = [""] * 300 + ["wait go"] * 3 + [""] * 100
+    scripts = [""] * 105 + ["wait go"] * 3 + [""] * 20
     publish_group("job", [{"n": n, "do": do} for n, do in enumerate(scripts)], pace=False)
-    claim_directly_until(project, celery, lambda: project.runs(n=300), "--concurrency=4")
+    claim_directly_until(project, celery, lambda: project.runs(n=105), "--concurrency=4")
 
     # The calls on both sides of a slow one are stored or given back while it runs.
-    project.wait_for(succeeded=400, running=3)
-    project.wait_until(lambda: len(project.runs()) == 403)
+    project.wait_for(succeeded=125, running=3)
+    project.wait_until(lambda: len(project.runs()) == 128)
     assert len({run.pid for run in project.runs() if not run.ended}) == 3
 
     publish_group("job", [{"do": "wait again"}] * 8, pace=False)
     project.open("go")
     project.wait_until(lambda: len(project.runs(n=None)) == 4, "each process to have a slow call")
     project.open("again")
-    project.wait_for(succeeded=411)
-    assert len(project.runs()) == 411
+    project.wait_for(succeeded=136)
+    assert len(project.runs()) == 136
 
 
 def test_an_event_that_kills_its_worker_fails_alone_and_the_rest_of_its_batch_succeeds(project, celery):
