@@ -19,7 +19,7 @@ from django_domain_events.failures import SUMMARY_LIMIT, describe_error
 from django_domain_events.handling.endings import endings_of, may_change_breakers
 from django_domain_events.handling.outcomes import Outcome, Result, final_failure_of
 from django_domain_events.handling.pending_results import Piece
-from django_domain_events.handling.storing_order import storable_in_order
+from django_domain_events.handling.storing_order import note_stored, storable_in_order
 from django_domain_events.models.delivery import OnFailure
 from django_domain_events.queue import transitions
 from django_domain_events.queue.attempts import NewAttempt, keep_attempts
@@ -131,6 +131,8 @@ def _store_together(piece: Piece, lock_wait: LockWait) -> dict[Claim, Stored]:
         cancelled = _save_others(db, policy, storable, saved)
         transitions.unblock_successors(db, ordered)
         recorded = record(lock, policy.breakers, endings_of(piece, saved, set(cancelled))) if lock else None
+    for claim, part in storable.items():
+        note_stored(claim, part, saved[claim])
     for result in cancelled:
         result.outcome, result.on_failure = Outcome.DISCARDED, None
     stored = _sort_out(db, piece, saved)

@@ -6,7 +6,6 @@ Otherwise a crash or a lost lease could make the earlier delivery run again afte
 from django_domain_events.backends.base import id_list
 from django_domain_events.backends.rows import DELIVERIES
 from django_domain_events.handling.outcomes import Outcome, Result
-from django_domain_events.models.delivery import DONE
 from django_domain_events.queue.claims import Claim
 
 
@@ -22,15 +21,12 @@ def storable_in_order(claim: Claim, results: list[Result]) -> list[Result]:
     ending = {r.delivery.id: r for r in results if r.outcome is not Outcome.RELEASED and not r.committed}
     if not (followers := [id for id in predecessors if id in ending]):
         return results
-    storable = _lock_held(claim, list(ending))
-    others = claim.db.deliveries.filter(id__in={predecessors[id] for id in followers} - storable)
-    waiting, lost = set[int](), set[int]()
-    for id, token, status in others.values_list("id", "token", "status"):
-        if token == claim.lease.token:
-            waiting.add(id)
-        # If it is done although its result is still here, another worker has run it again since.
-        elif status not in DONE or id in ending:
-            lost.add(id)
+    in_order = {r.delivery.id for r in results if r.committed} | _lock_held(claim, list(ending))
+    others = {predecessors[id] for id in followers} - in_order - claim.ended_in_order
+    held = claim.db.deliveries.filter(id__in=others, token=claim.lease.token)
+    waiting = set(held.values_list("id", flat=True))
+    # Even one that is done by now is lost: another worker has run it again, or it ended ahead of its turn.
+    lost = others - waiting
     for id in followers:
         if predecessors[id] in lost:
             lost.add(id)
@@ -38,6 +34,13 @@ def storable_in_order(claim: Claim, results: list[Result]) -> list[Result]:
         elif predecessors[id] in waiting:
             waiting.add(id)
     return [result for result in results if result.delivery.id not in waiting]
+
+
+def note_stored(claim: Claim, results: list[Result], saved: set[int]) -> None:
+    """Call this after the commit. The results of these deliveries' followers may be stored from now on."""
+    if claim.predecessors:
+        done = (Outcome.SUCCEEDED, Outcome.DISCARDED)
+        claim.ended_in_order |= saved.intersection([r.delivery.id for r in results if r.outcome in done])
 
 
 def _lock_held(claim: Claim, ids: list[int]) -> set[int]:

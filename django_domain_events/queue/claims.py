@@ -60,6 +60,8 @@ class Claim:
     call_times: CallTimes | None = None
     #: By delivery: for how much of its age a breaker was open. `max_age` leaves that out.
     open_seconds: dict[int, float] = field(default_factory=dict)
+    #: Set by the completer if there are followers: the deliveries that this claim's own results have ended.
+    ended_in_order: set[int] = field(default_factory=set)
     #: For each follower, the delivery of its key that comes just before it. Earlier followers come first.
     predecessors: dict[int, int] = field(init=False)
     #: The calls that follow no other, and so may start at once.

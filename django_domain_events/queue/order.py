@@ -76,8 +76,15 @@ def heads(
             first = {id: state for id, state in zip(contenders, states, strict=True) if id}
             if not (skip_lone and first == {member: OrderState.QUEUED}):
                 state_by_id |= first
-        rows = db.deliveries.filter(id__in=state_by_id).values_list(*OrderedRow._fields[:-1])
-        for id, *fields in rows if state_by_id else ():
+        if not state_by_id:
+            continue
+        rows = db.deliveries.filter(id__in=state_by_id, key__isnull=False).values_list(
+            *OrderedRow._fields[:-1]
+        )
+        if len(rows) < len(state_by_id):
+            # One has been erased or purged since. Its followers may be running, and were not read.
+            return heads(db, names, member_ids, skip_lone=skip_lone)
+        for id, *fields in rows:
             # A head may have ended since, while its followers run on. So its state is the one read first.
             row = OrderedRow._make((id, *fields, state_by_id[id]))
             if row.key not in found or row.turn < found[row.key].turn:

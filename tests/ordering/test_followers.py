@@ -11,6 +11,7 @@ from django_domain_events import (
     Continue,
     Discard,
     RetryLater,
+    RetryPolicy,
     operations,
     publish,
     publish_group,
@@ -58,6 +59,12 @@ def jobs(*labels):
 def commit_late():
     late = Delivery.objects.filter(event_id=publish("job", {"key": "a", "n": "late"}).id)
     late.update(first_due_at=F("first_due_at") - timedelta(minutes=1))
+
+
+def take_over(label):
+    """A claim takes over only as many expired rows as it reads."""
+    row = Delivery.objects.filter(id=delivery(label).id)
+    row.update(status="pending", token=None, due_at=F("first_due_at"))
 
 
 def claim(**request):
@@ -138,10 +145,7 @@ def test_successes_behind_a_delivery_that_was_taken_over_are_not_stored(worker, 
     got = declare()
     jobs("a1", "a2", "a3", "b1", "b2")
     completer = run_unstored(claim())
-    # A claim takes over only as many expired rows as it reads.
-    Delivery.objects.filter(id=delivery("a1").id).update(
-        status="pending", token=None, due_at=F("first_due_at")
-    )
+    take_over("a1")
     got.clear()
     if has_run_again:
         internals.run(claim(token=8))
@@ -151,6 +155,41 @@ def test_successes_behind_a_delivery_that_was_taken_over_are_not_stored(worker, 
     assert statuses()[1:] == ["pending"] * 2 + ["succeeded"] * 2
     drain()
     assert got == ["a1", "a2", "a3"]
+
+
+@pytest.mark.parametrize("meanwhile", ["a1 runs again", "a2 is discarded"])
+def test_successes_that_are_stored_one_by_one_stay_behind_a_delivery_that_was_taken_over(worker, meanwhile):
+    got = declare()
+    jobs("a1", "a2", "a3")
+    claimed = claim()
+    completer = internals.completer_of(claimed)
+    results = [internals.run_unstored(claimed, call) for call in claimed.calls]
+    take_over("a1")
+    got.clear()
+    if meanwhile == "a1 runs again":
+        internals.run(claim(token=8))
+    else:
+        operations.discard(Delivery.objects.filter(event__data__n="a2"))
+
+    for result in results:
+        completer.add(claimed, result)
+        completer.finish()
+
+    drain()
+    assert (got[0], got[-1]) == ("a1", "a3")
+
+
+@pytest.mark.parametrize(("stored", "expected"), [(0, "pending"), (1, "discarded")])
+def test_the_timeout_of_a_stuck_follower_is_stored_only_after_its_predecessor(worker, stored, expected):
+    declare(on_failure="discard", retry=RetryPolicy(max_attempts=1))
+    jobs("a1", "a2", "a3")
+    claimed = claim()
+    for call in claimed.calls[:stored]:
+        internals.run_call(claimed, call, internals.completer_of(claimed))
+
+    internals.recover_from_stuck(claimed, claimed.calls[1])
+
+    assert statuses()[1:] == [expected, "pending"]
 
 
 @pytest.mark.only_on("postgresql", "mysql")
@@ -188,7 +227,8 @@ def test_an_event_that_commits_late_does_not_take_the_turn_of_one_that_has_start
     assert labels(claim(token=8)) == ["a1"]
 
 
-def test_nothing_starts_beside_a_follower_whose_head_ends_during_the_claim(worker):
+@pytest.mark.parametrize("is_erased", [False, True])
+def test_nothing_starts_beside_a_follower_whose_head_ends_during_the_claim(worker, is_erased):
     declare()
     jobs("a1", "a2")
     head = claim().calls[0][0]
@@ -199,6 +239,8 @@ def test_nothing_starts_beside_a_follower_whose_head_ends_during_the_claim(worke
         if queries and "f.place" in queries[-1] and "ended" not in queries:
             queries.append("ended")
             database().succeed(7, [head.id])
+            if is_erased:
+                operations.erase(Event.objects.filter(data__n="a1"))
         queries.append(sql)
         return execute(sql, *arguments)
 

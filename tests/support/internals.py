@@ -1,6 +1,7 @@
 """Steps of the pipeline that the public API only offers as a whole. Tests reach them through here."""
 
 import math
+import time
 from datetime import timedelta
 
 from django_domain_events.backends import database
@@ -9,6 +10,8 @@ from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.declarations.subscribers.options import _READERS
 from django_domain_events.handling.attempt import Attempt
 from django_domain_events.handling.completer import Completer
+from django_domain_events.manager.status_file import Stuck
+from django_domain_events.manager.supervisor.recovery import WorkerExit, recover
 from django_domain_events.models.partitions import PartitionState, PartitionTurn, PartitionWakeup
 from django_domain_events.publishing.commit import finish_groups
 from django_domain_events.queue import transitions
@@ -131,6 +134,13 @@ def run_in_slot(job, call):
     job.unstarted.remove(call)
     Slot(job).end(call, run_unstored(job.claim, call))
     return job.completer.finish()
+
+
+def recover_from_stuck(claim, call):
+    """What the supervisor does once it has killed the worker with the id 0, in which this call was stuck."""
+    name, now = claim.subscriber.name, time.monotonic()
+    stuck = Stuck(name, claim.lease.token, [row.id for row in call], now - 2, 1, [], now - 1)
+    assert recover(claim.db, WorkerExit(0, 0, [name], False, None, [name], [], {}, [stuck], False, False))
 
 
 def unblock_all_stranded():

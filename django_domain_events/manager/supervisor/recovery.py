@@ -23,7 +23,7 @@ from django_domain_events.manager.outages import OutageTracker
 from django_domain_events.manager.service import Service
 from django_domain_events.manager.status_file import Running, Stuck
 from django_domain_events.models.bookkeeping import ManagerRecord
-from django_domain_events.queue import leases, transitions
+from django_domain_events.queue import leases, order, transitions
 from django_domain_events.queue.breakers.ages import seconds_open
 from django_domain_events.queue.claims import Claim
 from django_domain_events.queue.policy import policy_for
@@ -153,6 +153,9 @@ def _timeouts(db: Backend, ended: WorkerExit, blamed: set[int]) -> Iterator[_Con
         # A batch has no single culprit. Its deliveries become suspects, which run one by one.
         if not (ids and subscriber and stuck.at_fault) or (subscriber.batch and not ended.isolated):
             continue
+        # A follower must not end ahead of deliveries that will run again. It too becomes a suspect.
+        if policy_for(subscriber).keeps_order and _is_behind_another(db, subscriber, ids):
+            continue
         attempt = _attempt_of(db, subscriber, stuck.token, db.load(list(ids)))
         attempt.timer.started, attempt.timer.limit, attempt.hung_at = stuck.started, stuck.limit, stuck.stack
         results = attempt.conclude(None)
@@ -160,6 +163,10 @@ def _timeouts(db: Backend, ended: WorkerExit, blamed: set[int]) -> Iterator[_Con
             # One that was merely stuck harms no other handler, so its retry needs no worker to itself.
             result.suspect = ended.isolated or ended.crash is not None
         yield attempt, results
+
+
+def _is_behind_another(db: Backend, subscriber: Subscriber, ids: set[int]) -> bool:
+    return any(head.id not in ids for head in order.heads(db, subscriber.names, ids).values())
 
 
 def _crashes(db: Backend, ended: WorkerExit, blamed: set[int]) -> Iterator[_Concluded]:
