@@ -6,8 +6,11 @@ The test's own transaction stands in for an old snapshot, since it too keeps eve
 from datetime import timedelta
 
 import pytest
+import time_machine
 from django.db import connection
 from django.db.models import F
+from django.test.utils import CaptureQueriesContext
+from django.utils import timezone
 
 from django_domain_events import operations, publish, publish_group
 from django_domain_events.models import Delivery
@@ -145,3 +148,25 @@ def test_the_next_delivery_of_a_key_follows_at_once_although_it_is_behind_the_cu
     worker.step(after=0.001)
 
     assert worker.running() == {"mail": 1}
+
+
+@pytest.mark.parametrize("is_outdated", [False, True])
+def test_the_other_thread_spares_claims_the_search_for_outdated_keys_unless_it_finds_one(
+    after_a_backlog, is_outdated
+):
+    worker = after_a_backlog(ordered_by="n")
+    if is_outdated:
+        Delivery.objects.filter(id=Delivery.objects.earliest("id").id).update(status="failed", key_source=1)
+
+    with time_machine.travel(timezone.now() + timedelta(seconds=25)):
+        worker.dispatcher.notify()
+        step_with_background_poll(worker)
+    with (
+        time_machine.travel(timezone.now() + timedelta(seconds=35)),
+        CaptureQueriesContext(connection) as sql,
+    ):
+        publish("mail", {"n": -1})
+        worker.dispatcher.notify(["mail"])
+        worker.dispatcher.step()
+
+    assert any("COUNT(*)" in query["sql"] for query in sql) is is_outdated

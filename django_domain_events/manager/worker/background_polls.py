@@ -15,6 +15,8 @@ class BackgroundPolls:
 
     def __init__(self, poll: Callable[[], None], clock: Clock) -> None:
         self.wakeup = threading.Event()
+        #: Other slow reads for this thread. They follow each poll, and do not lengthen the rest.
+        self.afterwards: Callable[[], None] = lambda: None
         self._poll, self._clock = poll, clock
         self._is_wanted = self._is_urgent = False
         self._ended_at, self._took = -math.inf, 0.0
@@ -38,6 +40,7 @@ class BackgroundPolls:
         self._poll()
         self._ended_at = self._clock()
         self._took = self._ended_at - started
+        self.afterwards()
         return 0
 
     def _rest_seconds(self) -> float:

@@ -79,6 +79,7 @@ class Dispatcher:
         self.polls = PollTimer(spec.options, [each.runner for each in self._schedulers], completer)
         self._cursors = Cursors(db, self.polls, clock, self.poll_soon, once=self._once)
         self.background_polls = self._cursors.background
+        self.background_polls.afterwards = self._search_ahead
         completer.on_acknowledged = self._on_acknowledged
 
     def notify(self, names: Sequence[str] = ()) -> None:
@@ -147,6 +148,13 @@ class Dispatcher:
         self._db.now()
         self._unanswered, self.polls.is_wanted = None, True
         release_unanswered(self._db, request)
+
+    def _search_ahead(self) -> None:
+        """On the thread of the background polls."""
+        now = self._db.now()
+        for load in self._loads.values():
+            for gate in load.policy.gates:
+                gate.search_ahead(self._db, now)
 
     def _on_slot_freed(self, slot: FreedSlot) -> None:
         self._freed.append(slot)

@@ -112,6 +112,9 @@ class Gate:
         """Which of these locked, due rows may start. Move the others out of the way of later claims."""
         return Admission(rows)
 
+    def search_ahead(self, db: Backend, now: datetime) -> None:
+        """Called outside any claim while dead rows make searches slow, to spare a later claim its own."""
+
     def before_overtaking(self, tx: ClaimTransaction) -> Preparation | None:
         """What must be done before admitted rows may start ahead of due ones that no gate has seen."""
         return None

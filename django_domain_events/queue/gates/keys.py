@@ -44,6 +44,14 @@ class KeyGate(Gate):
             unseen += rows._in_partitions().filter(ready_at__lte=tx.now).count()
         return partial(self._rekey, tx.db) if unseen else None
 
+    def search_ahead(self, db: Backend, now: datetime) -> None:
+        searched_at = self._searched_at.get(db.alias)
+        if searched_at and now - searched_at > _SEARCH_INTERVAL * 2 / 3:
+            if self._finds_outdated(db, now, has_partitions=True):
+                self._searched_at.pop(db.alias, None)
+            else:
+                self._searched_at[db.alias] = now
+
     def _rekey(self, db: Backend) -> bool:
         if is_complete := rekey_outdated(db, self.option):
             self._searched_at[db.alias] = db.now()
@@ -60,27 +68,31 @@ class KeyGate(Gate):
         searched_at = self._searched_at.get(tx.db.alias)
         if searched_at and abs(tx.now - searched_at) < _SEARCH_INTERVAL:
             return False
-        rows, lease = self.option.outdated(tx.db), timedelta(seconds=longest_lease_seconds())
+        if self._finds_outdated(tx.db, tx.now, has_partitions=tx.has_partitions):
+            return True
+        self._searched_at[tx.db.alias] = tx.now
+        return False
+
+    def _finds_outdated(self, db: Backend, now: datetime, *, has_partitions: bool) -> bool:
+        rows, lease = self.option.outdated(db), timedelta(seconds=longest_lease_seconds())
         # One query for each index. They count, since a LIMIT would tempt the planner to scan the table.
         kinds = (
             rows._with_status(*FAILING),
             rows.filter(order_state__in=(OrderState.HOLDING, OrderState.BLOCKED)),
             rows.filter(suspect=True, due_at__isnull=False),
-            rows._in_due_index().filter(due_at__range=(tx.now, tx.now + lease), token__isnull=False),
+            rows._in_due_index().filter(due_at__range=(now, now + lease), token__isnull=False),
         )
-        if any(kind.count() for kind in kinds) or any(
-            self._finds_outdated_due(tx, name) for name in tx.names
-        ):
-            return True
-        self._searched_at[tx.db.alias] = tx.now
-        return False
+        return any(kind.count() for kind in kinds) or any(
+            self._finds_outdated_due(db, name, has_partitions=has_partitions)
+            for name in self.option.subscriber.names
+        )
 
-    def _finds_outdated_due(self, tx: ClaimTransaction, name: str) -> bool:
+    def _finds_outdated_due(self, db: Backend, name: str, *, has_partitions: bool) -> bool:
         """A claim would miss a delivery under an alias, or a retried one that is due after later events."""
-        due = tx.db.deliveries.filter(subscriber=name, suspect=False, due_at__isnull=False)
+        due = db.deliveries.filter(subscriber=name, suspect=False, due_at__isnull=False)
         samples = [due.order_by("due_at", "id")]
-        if tx.has_partitions:
-            ready = tx.db.deliveries.filter(subscriber=name)._in_partitions()
+        if has_partitions:
+            ready = db.deliveries.filter(subscriber=name)._in_partitions()
             samples.append(ready.order_by("partition_key", "ready_at", "id"))
         return any(
             source != self.option.fingerprint
