@@ -26,6 +26,9 @@ def admit_due(tx: ClaimTransaction, calls: int, batch_size: int) -> Admitted:
     total = 0
     for _ in range(_MOST_PASSES):
         (rows, set_aside, preparation), has_read_all = _through_gates(tx, calls, window)
+        if 0 < len(rows) <= tx.possible_followers and not has_read_all:
+            # Followers would fill this claim and the next ones, for as long as their keys' backlog lasts.
+            rows, _, preparation = _with_newest(tx, calls, rows)
         if rows or preparation or not set_aside:
             return Admitted(rows[:most], set_aside, preparation, has_read_all)
         # Merging a part of a key spares a few rows, and must still count as all that one claim should do.
@@ -44,6 +47,14 @@ def _overtake(tx: ClaimTransaction, calls: int) -> Admission:
         if preparation := gate.before_overtaking(tx):
             return Admission([], preparation=preparation)
     return admission
+
+
+def _with_newest(tx: ClaimTransaction, calls: int, oldest: list[Candidate]) -> Admission:
+    if (newest := _overtake(tx, calls)).preparation:
+        return newest
+    # The two reads may overlap.
+    taken = {row.key or row.id for row in oldest}
+    return Admission(oldest + [row for row in newest.rows if (row.key or row.id) not in taken])
 
 
 def _through_gates(tx: ClaimTransaction, calls: int, window: int) -> tuple[Admission, bool]:

@@ -4,7 +4,7 @@ import pytest
 from django.db import connection
 from django.test.utils import CaptureQueriesContext
 
-from django_domain_events import publish, publish_group
+from django_domain_events import Partition, publish, publish_group
 from django_domain_events.models import Delivery
 from tests.support import internals
 
@@ -41,6 +41,24 @@ def test_the_first_claim_leaves_most_of_the_key_and_starts_a_new_event_of_anothe
 
     assert ran(project) == ["head", "other"]
     assert Delivery.objects.exclude(due_at=None).count() > 1000
+
+
+@pytest.mark.parametrize("count", [60, 400])
+@pytest.mark.parametrize(
+    "options", [{}, {"concurrency": 1}, {"partition": Partition(concurrency=1)}], ids=str
+)
+def test_a_claim_that_a_key_could_fill_also_starts_a_new_event_of_another(project, options, count):
+    project.subscribe("index", **ORDERED, **options)
+    tenant = {"tenant": "acme"} if "partition" in options else {}
+    publish_group("job", [{"key": "crowded", "n": n} for n in range(count)], pace=False, **tenant)
+    publish("job", {"key": "other", "n": "other"}, **tenant)
+
+    claim = internals.claim_as_worker("index", remote=False, isolated=False, calls=50, followers=49)
+
+    numbers = dict(Delivery.objects.values_list("id", "event__data__n"))
+    first, second, *followers = [numbers[row.id] for [row] in claim.calls]
+    assert (first, second) == (0, "other")
+    assert followers == list(range(1, max(len(followers), 1) + 1))
 
 
 @pytest.mark.parametrize("options", [DEDUPLICATED, ORDERED | DEDUPLICATED], ids=str)

@@ -42,6 +42,8 @@ class ClaimTransaction(LimitScope):
         self.lock, self.names = lock, lock.names
         #: The rows are now the newest due ones, and the gates have not seen all those before them.
         self.is_overtaking = False
+        #: How many of the rows that were read are left due, so that they can follow an admitted one.
+        self.possible_followers = 0
         #: The rows come from partitions, and so not in one order of time.
         self.has_partitions = False
         #: It is for one call, which is the probe of the subscriber's breaker.

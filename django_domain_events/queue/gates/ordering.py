@@ -33,11 +33,12 @@ class OrderingGate(Gate):
         head_ids |= {key: head.id for key, head in heads.items()}
         behind = {row.id: row for row in rows if row.key and head_ids[row.key] != row.id}
         admitted = [row for row in rows if row.id not in behind]
-        self._busy_keys = {*heads, *(row.key for row in behind.values())}
+        self._busy_keys |= {*heads, *(row.key for row in behind.values())}
         if self._allows_followers and tx.request.followers:
             # These may follow their head, which saves blocking them. If not, a later claim meets them again.
             keys = {row.key for row in admitted}
-            self._due_behind = {id: row for id, row in behind.items() if row.key in keys}
+            self._due_behind |= {id: row for id, row in behind.items() if row.key in keys}
+            tx.possible_followers = len(self._due_behind)
         transitions.block(tx.db, sorted(behind.keys() - self._due_behind.keys()))
         # A head can be blocked itself, if its predecessor ended without unblocking it.
         transitions.unblock(tx.db, [head.id for head in heads.values() if head.is_blocked])
