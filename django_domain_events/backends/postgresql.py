@@ -18,7 +18,6 @@ from django_domain_events.backends.postgresql_sql import (
     CLAIM,
     CLAIMED,
     COUNT_IDS_WITHIN,
-    COUNT_LOADED_WITHIN,
     FIRST_CLAIMED,
     INSERT_GROUP,
     NOW,
@@ -27,7 +26,6 @@ from django_domain_events.backends.postgresql_sql import (
     SET_PLANNER,
     SKIP_DUPLICATE,
     START_LISTED,
-    UNLESS_HELD,
     UNSYNCED,
 )
 from django_domain_events.backends.rows import (
@@ -155,17 +153,21 @@ class PostgreSQLBackend(Backend):
         return [_next_due(row) for row in rows]
 
     def claim(self, request: ClaimRequest, limit: int) -> ClaimResult:
-        name, lease = request.name, request.lease
-        after, cursor = self._after(request.resume_after)
-        # A single row is claimed whatever its size, so measuring it would only delay its handler.
-        count, max_bytes = (COUNT_LOADED_WITHIN, [request.max_bytes]) if limit > 1 else ("ALL", [])
         # In the caller's transaction, the setting would apply to the caller's own writes too.
         is_unsynced = request.may_be_lost and is_between_transactions(self.connection)
-        due = self._due_sql("d.*", NOW, request, f"{UNLESS_HELD} {after}")
-        sql = CLAIM.format(due=due, count=count, unsynced=UNSYNCED if is_unsynced else "")
-        start = [lease.token, int(request.isolated), lease.seconds]
-        parameters = [name, name, *cursor, limit, request.max_bytes, *max_bytes, *start]
-        result = _decode_claim_result(self._value(sql, parameters))
+        arguments = [
+            request.name,
+            *(request.resume_after or ("-infinity", 0)),
+            request.isolated,
+            request.rescue_expired,
+            not request.in_remote_worker,
+            limit,
+            request.max_bytes,
+            request.lease.token,
+            request.lease.seconds,
+        ]
+        sql = CLAIM.format(unsynced=UNSYNCED if is_unsynced else "")
+        result = _decode_claim_result(self._value(sql, arguments))
         result.deliveries.sort(key=attrgetter("first_due_at", "id"))
         # The rows were read before the update counted this start.
         for delivery in result.deliveries if request.isolated else ():

@@ -11,6 +11,7 @@ from django_domain_events.backends.rows import (
     TURNS,
     WAKEUPS,
 )
+from django_domain_events.models.claim_function import CLAIM_FUNCTION
 
 NOW = "statement_timestamp()"
 
@@ -104,8 +105,6 @@ POLL_AFTER = _POLL.format(
     ready="AND ready_at >= since",
 )
 
-# A claim that follows a notification has had no poll to tell it of a pause or a hold.
-UNLESS_HELD = f"AND NOT EXISTS (SELECT FROM {STATES} WHERE name = %s AND (paused OR held_until > {NOW}))"
 CLAIMED = f"(SELECT json_build_array({CLAIMED_COLUMNS}) FROM {EVENTS} e WHERE e.id = d.event_id)"
 FIRST_CLAIMED = CLAIMED.replace(CLAIMED_COLUMNS, FIRST_CLAIMED_COLUMNS)
 
@@ -117,7 +116,7 @@ SELECT number FROM (
     FROM {rows} WINDOW so_far AS (ROWS UNBOUNDED PRECEDING)
 ) sums WHERE bytes >= %s LIMIT 1
 )"""
-COUNT_LOADED_WITHIN = _COUNT_WITHIN.format(rows="loaded", size="octet_length(claimed)")
+_COUNT_LOADED_WITHIN = _COUNT_WITHIN.format(rows="loaded", size="octet_length(claimed)")
 # Measured as text, since pg_column_size gives the size after compression.
 COUNT_IDS_WITHIN = _COUNT_WITHIN.format(
     rows="unnest(%s::bigint[]) AS listed(id)",
@@ -125,38 +124,19 @@ COUNT_IDS_WITHIN = _COUNT_WITHIN.format(
     f"FROM {EVENTS} e WHERE e.id = (SELECT event_id FROM {DELIVERIES} WHERE id = listed.id))",
 )
 
-# `loaded` locks a row and reads its event only when that row is asked for. The array keeps the planner to
-# lookups by primary key, whatever it believes about a churning table.
-CLAIM = f"""
-WITH loaded AS MATERIALIZED (
-    SELECT id, status = 'running' AS has_expired,
-        CASE WHEN status <> 'running' AND partition_key IS NULL THEN {CLAIMED}::text END AS claimed
-    FROM ({{due}}) d
-), found AS (
-    SELECT array_agg(id) FILTER (WHERE claimed IS NOT NULL) AS ids, concat(
-        '[[', string_agg(claimed, ','), '],',
-        to_json({NOW}), ',',
-        '[', string_agg(id::text, ',') FILTER (WHERE has_expired), '],',
-        to_json(sum(octet_length(claimed)) >= %s IS TRUE), ',',
-        to_json(bool_or(claimed IS NULL AND NOT has_expired) IS TRUE), ']'
-    ) AS result
-    FROM (SELECT * FROM loaded LIMIT {{count}}) fitting
-), taken AS (
-    UPDATE {DELIVERIES} SET {START}, due_at = {NOW} + make_interval(secs => %s)
-    WHERE id = ANY((SELECT ids FROM found)::bigint[])
-)
-SELECT result {{unsynced}} FROM found
-"""
+# Not SELECT, since tools such as django-read-only take a statement that starts so for a read.
+CLAIM = f"VALUES ({CLAIM_FUNCTION}({NOW}, %s, %s, %s, %s, %s, %s, %s, %s, %s, %s) {{unsynced}})"
 # The setting ends with the transaction, so it reaches neither a later statement nor a pooler's other clients.
 UNSYNCED = ", set_config('synchronous_commit', 'off', true)"
 
-# The same, for rows that the gates have chosen and locked.
+# Starts the rows that the gates have chosen and locked. The array keeps the planner to lookups by primary
+# key, whatever it believes about a churning table.
 START_LISTED = f"""
 WITH loaded AS MATERIALIZED (
     SELECT id, number, (SELECT {CLAIMED}::text FROM {DELIVERIES} d WHERE d.id = listed.id) AS claimed
     FROM unnest(%s::bigint[]) WITH ORDINALITY AS listed(id, number)
 ), fitting AS (
-    SELECT * FROM loaded LIMIT {COUNT_LOADED_WITHIN}
+    SELECT * FROM loaded LIMIT {_COUNT_LOADED_WITHIN}
 ), taken AS (
     UPDATE {DELIVERIES} SET {START}, due_at = %s WHERE id = ANY(ARRAY(SELECT id FROM fitting))
 )

@@ -1,29 +1,16 @@
-from typing import Any
-
 from django.db import migrations, models
 
+from django_domain_events.models.database_function import AddFunction
 from django_domain_events.models.fields import ExactCharField
 from django_domain_events.models.publish_function import PublishFunction
 from django_domain_events.models.table_locks import WithTablesLocked
-
-
-class AddPublishFunction(migrations.AddConstraint):
-    """Only PostgreSQL has the function. To add or remove a constraint, SQLite would copy all events."""
-
-    def database_forwards(self, app_label: str, schema_editor: Any, *states: Any, **named: Any) -> None:
-        if schema_editor.connection.vendor == "postgresql":
-            super().database_forwards(app_label, schema_editor, *states, **named)
-
-    def database_backwards(self, app_label: str, schema_editor: Any, *states: Any, **named: Any) -> None:
-        if schema_editor.connection.vendor == "postgresql":
-            super().database_backwards(app_label, schema_editor, *states, **named)
 
 
 class Migration(migrations.Migration):
     dependencies = [("domain_events", "0008_delivery_partitions")]
 
     operations = [
-        AddPublishFunction(model_name="event", constraint=PublishFunction(name="domain_events_publish_v2")),
+        AddFunction(model_name="event", constraint=PublishFunction(name="domain_events_publish_v2")),
         WithTablesLocked(
             [
                 migrations.AddField(

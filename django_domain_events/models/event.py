@@ -5,6 +5,7 @@ from django.db import models
 from django.db.models.lookups import Exact
 from django.utils.translation import gettext_lazy as _
 
+from django_domain_events.models.claim_function import CLAIM_FUNCTION, ClaimFunction
 from django_domain_events.models.fields import ExactCharField, PayloadField, SparseIndex, UTCDateTimeField
 from django_domain_events.models.inherited_subjects import subjects_of
 from django_domain_events.models.publish_function import (
@@ -113,7 +114,11 @@ class Event(models.Model):
                 name="domain_events_event_once",
             ),
         ]
-        constraints = [PublishFunction(name=FIRST_PUBLISH_FUNCTION), PublishFunction(name=PUBLISH_FUNCTION)]
+        constraints = [
+            PublishFunction(name=FIRST_PUBLISH_FUNCTION),
+            PublishFunction(name=PUBLISH_FUNCTION),
+            ClaimFunction(name=CLAIM_FUNCTION),
+        ]
 
     def __str__(self) -> str:
         return f"{self.name} {self.uuid}"

@@ -4,10 +4,7 @@ PostgreSQL keeps a function's plans, with no state that a pooler could mix up. P
 for each event takes longer than running them.
 """
 
-from typing import Any
-
-from django.db import models
-from django.db.backends.base.schema import BaseDatabaseSchemaEditor
+from django_domain_events.models.database_function import DatabaseFunction
 
 #: The first release's function, which its publishers still call during a deploy.
 FIRST_PUBLISH_FUNCTION = "domain_events_publish"
@@ -120,34 +117,6 @@ BEGIN
 END $$
 """
 
-# A migration holds only the name, and old code calls the function during a deploy. So a released text
-# never changes: add a function with another name.
-_CREATE_BY_NAME = {"domain_events_publish": _CREATE_PUBLISH, "domain_events_publish_v2": _CREATE_PUBLISH_V2}
 
-
-class PublishFunction(models.BaseConstraint):
-    """Creates a publish function. It poses as a constraint so that Django creates it with the table.
-
-    That also works in a test database that is made without migrations.
-    """
-
-    def constraint_sql(self, model: Any, schema_editor: BaseDatabaseSchemaEditor | None) -> Any:
-        if schema_editor:
-            schema_editor.deferred_sql.append(self.create_sql(model, schema_editor))
-
-    def create_sql(self, model: Any, schema_editor: BaseDatabaseSchemaEditor | None) -> Any:
-        return _on_postgresql(schema_editor, _CREATE_BY_NAME[self.name])
-
-    def remove_sql(self, model: Any, schema_editor: BaseDatabaseSchemaEditor | None) -> Any:
-        return _on_postgresql(schema_editor, f"DROP FUNCTION IF EXISTS {self.name}")
-
-    def validate(self, *arguments: Any, **options: Any) -> None:
-        """It constrains nothing."""
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, PublishFunction) and other.name == self.name
-
-
-def _on_postgresql(schema_editor: BaseDatabaseSchemaEditor | None, sql: str) -> str:
-    # The schema editor runs whatever SQL a constraint returns, so other databases get a harmless statement.
-    return sql if schema_editor and schema_editor.connection.vendor == "postgresql" else "SELECT 1"
+class PublishFunction(DatabaseFunction):
+    texts = {FIRST_PUBLISH_FUNCTION: _CREATE_PUBLISH, PUBLISH_FUNCTION: _CREATE_PUBLISH_V2}
