@@ -1,8 +1,7 @@
 """A claim is bounded in bytes, whatever came before it."""
 
 import pytest
-from django.db import connection
-from django.test.utils import CaptureQueriesContext
+from django.db import transaction
 
 from django_domain_events import publish, publish_group
 from django_domain_events.backends import database
@@ -62,11 +61,12 @@ def test_the_followers_in_an_ordered_batch_count_too_and_keep_their_order(projec
 def test_postgresql_reads_few_events_that_it_leaves_unclaimed(project):
     project.subscribe("mail")
     publish_group("job", [{"text": LARGE}] * 20)
-    with CaptureQueriesContext(connection) as captured:
-        internals.claim("mail", calls=20, max_bytes=250_000)
+    scans = "SELECT pg_stat_get_xact_numscans('domain_events_event_pkey'::regclass)"
 
-    explain = "EXPLAIN ANALYZE " + captured[-1]["sql"].replace("%", "%%")
-    reads = [line for (line,) in database().execute(explain) if " on domain_events_event " in line]
+    with transaction.atomic():
+        [(before,)] = database().execute(scans)
+        internals.claim("mail", calls=20, max_bytes=250_000)
+        [(after,)] = database().execute(scans)
 
     # Three fit, and a running sum looks one row ahead.
-    assert [line.endswith("loops=4)") for line in reads] == [True]
+    assert after - before == 4

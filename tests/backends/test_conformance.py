@@ -195,12 +195,33 @@ def test_a_claim_resumes_within_the_due_index_after_its_cursor(db):
     db.execute("ANALYZE domain_events_delivery")
     marked = Delivery.objects.order_by("id")[1000]
 
-    with CaptureQueriesContext(connection) as captured:
+    with transaction.atomic():
+        before = rows_read(db)
         taken = claim(db, 2, resume_after=Cursor(marked.first_due_at, marked.id))
+        assert rows_read(db) - before < 20
 
     assert ids_of(taken) == [marked.id + 1, marked.id + 2]
-    plan = [line for (line,) in db.execute("EXPLAIN " + captured[0]["sql"].replace("%", "%%"))]
-    assert any("Index Cond" in line and "ROW(due_at, id) >" in line for line in plan)
+
+
+@pytest.mark.only_on("postgresql")
+def test_a_claim_that_was_planned_for_empty_tables_reads_little_of_a_backlog(db):
+    db.execute("TRUNCATE domain_events_event CASCADE")
+    db.execute("ANALYZE domain_events_event, domain_events_delivery")
+    for _ in range(10):
+        publish("job", {})
+        claim(db, 1)
+    publish_group("job", [{}] * 3000, pace=False)
+
+    with transaction.atomic():
+        before = rows_read(db)
+        assert len(ids_of(claim(db, 2))) == 2
+        assert rows_read(db) - before < 50
+
+
+def rows_read(db):
+    """By this session lately, from the app's tables and their indexes."""
+    relations = "pg_class WHERE starts_with(relname, 'domain_events_')"
+    return db.execute(f"SELECT sum(pg_stat_get_xact_tuples_returned(oid)) FROM {relations}")[0][0]
 
 
 @pytest.mark.only_on("postgresql")
