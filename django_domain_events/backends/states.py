@@ -19,9 +19,8 @@ def try_lock_states(db: Backend, names: Sequence[str]) -> tuple[list[SubscriberS
         names,
     )
     epoch = rows[0][-1] if rows else None
-    return [_state(db, row[:-1]) for row in rows], None if epoch is None else datetime.fromtimestamp(
-        epoch, UTC
-    )
+    now = None if epoch is None else datetime.fromtimestamp(epoch, UTC)
+    return [_state(db, row[:-1]) for row in rows], now
 
 
 def update_states(db: Backend, ids: Sequence[int], values: Mapping[str, Any]) -> None:
