@@ -51,7 +51,7 @@ ROWS = [
         [Contender("pgqueuer:tuned", *_PGQUEUER, tuned=True, rate=20)],
         [RATE],
         {"options": {"ordered_by": "key"}, "keys": 1},
-        ceiling=300,
+        ceiling=1000,
     ),
     _over_a_network(
         "atomic",
