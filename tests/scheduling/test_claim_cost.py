@@ -8,6 +8,7 @@ from django_domain_events import CircuitBreaker, publish_group
 from django_domain_events.backends import database
 from django_domain_events.backends.rows import DELIVERIES, ClaimRequest
 from django_domain_events.declarations.discovery import get_registry
+from django_domain_events.models.claim_function import CLAIM_FUNCTION
 from django_domain_events.queue.claims import claim_due
 from django_domain_events.queue.leases import LeaseIssuer
 from django_domain_events.queue.policy import policy_for
@@ -30,7 +31,10 @@ def test_a_limit_that_only_counts_calls_takes_its_rows_in_one_statement(subscrib
     subscriber("mail", **options)
     publish_group("mail", [{}] * 3, pace=False)
 
-    assert len(statements_of_a_claim("mail", DELIVERIES)) == 1
+    statements = statements_of_a_claim("mail")
+
+    assert sum(CLAIM_FUNCTION in sql for sql in statements) == 1
+    assert not any(DELIVERIES in sql for sql in statements)
 
 
 @pytest.mark.only_on("postgresql")

@@ -152,7 +152,7 @@ def test_a_subscriber_whose_claims_raise_loses_its_turn_and_tries_again_with_one
     subscriber, start_worker
 ):
     def refuse_claims_of_broken(execute, sql, parameters, many, context):
-        if "LIMIT %s" in sql and "broken" in parameters:
+        if ("LIMIT %s" in sql or "domain_events_claim" in sql) and "broken" in parameters:
             refusals.append(worker.clock.now)
             worker.clock.now += 1
             sql, parameters = "SELECT no_such_column", ()
