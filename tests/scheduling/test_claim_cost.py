@@ -14,13 +14,13 @@ from django_domain_events.queue.leases import LeaseIssuer
 from django_domain_events.queue.policy import policy_for
 
 
-def statements_of_a_claim(name, table=""):
-    """Claims two calls, and returns the statements that named the table."""
+def statements_of_a_claim(name):
+    """Claims two calls."""
     [subscriber] = [each for each in get_registry().subscribers if each.name == name]
     request = ClaimRequest(name, LeaseIssuer().issue(), calls=2)
     with CaptureQueriesContext(connection) as queries:
         assert len(claim_due(database(), policy_for(subscriber), request).calls) == 2
-    return [query["sql"] for query in queries if table in query["sql"]]
+    return [query["sql"] for query in queries]
 
 
 @pytest.mark.only_on("postgresql")
