@@ -85,7 +85,8 @@ class SimulatedTime:
         for subscriber in subscribers:
             own = [states[name] for name in subscriber.names if name in states]
             ends = [end for state in own for end in _opens_at(subscriber, state) if end >= since.timestamp()]
-            if ends and self._has_due_deliveries(subscriber, since):
+            # Not as of `since`: a claim may have used up the wake-ups of those that have come due meanwhile.
+            if ends and self._has_due_deliveries(subscriber, db.now()):
                 due_times += [end + _GATE_MARGIN_SECONDS for end in ends]
         now = db.now().timestamp()
         return [timedelta(seconds=max(due_time - now, 0)) for due_time in due_times]

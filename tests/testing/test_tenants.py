@@ -1,11 +1,12 @@
 """The test helpers with tenants and partitions."""
 
+import time
 from datetime import timedelta
 from unittest.mock import ANY
 
 import pytest
 
-from django_domain_events import DomainEvent, Partition, event_tenant, publish, subscribe
+from django_domain_events import DomainEvent, Partition, event_tenant, publish, publish_group, subscribe
 from django_domain_events.models.partitions import PartitionWakeup
 from django_domain_events.testing import (
     assert_ignores,
@@ -89,3 +90,12 @@ def test_advance_stops_when_a_tenant_s_delay_ends_and_when_a_rate_allows_more(li
     drain(advance="1 day")
 
     assert [round(age / timedelta(hours=1), 1) for age in ages] == [5, 6, 7]
+
+
+def test_advance_waits_for_a_rate_when_its_deliveries_came_due_while_a_handler_ran():
+    subscribe("slow", name="slow")(lambda data: time.sleep(0.1))
+    subscribe("job", name="rated", rate="1/hour")(lambda data: None)
+    publish("slow", after=60)
+    publish_group("job", [{}] * 3, tenant="acme", after=60.05)
+
+    assert drain(advance="1 day") == {"succeeded": 4}
