@@ -92,7 +92,8 @@ def test_a_claim_or_a_result_whose_answer_is_lost_runs_once_and_need_not_wait_fo
         assert proxy.lose_answer_to is None
 
     # On PostgreSQL this claim has committed. Otherwise it is in a transaction, which holds its locks.
-    lose_the_answer(b"SET status = 'running'", "atomic", 1)
+    claim = b"domain_events_claim" if connection.vendor == "postgresql" else b"SET status = 'running'"
+    lose_the_answer(claim, "atomic", 1)
     lose_the_answer(b"COMMIT", "ordered", 2)
     lose_the_answer(b"SET status = 'succeeded'", "ordered", 3)
 

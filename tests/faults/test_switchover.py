@@ -60,11 +60,13 @@ def test_a_manager_follows_a_switchover_and_waits_while_the_new_server_is_read_o
     project.wait_until(lambda: len(project.runs()) == 2)
     project.wait_until(lambda: not old & set(proxy.links), "each old connection to be closed")
     project.wait_until(lambda: "Working normally again" in manager.output)
-    assert manager.output.count("WARNING") == manager.output.count("is read-only") == 1, manager.output
+    # The worker warns once. So does the supervisor, if the switchover takes long enough to report a stall.
+    warnings = manager.output.count("is read-only")
+    assert manager.output.count("WARNING") == warnings in (1, 2), manager.output
 
     standby.set_read_only(True)
     project.open("go")
-    project.wait_until(lambda: manager.output.count("is read-only") >= 2)
+    project.wait_until(lambda: manager.output.count("is read-only") > warnings)
     assert project.statuses() == {"succeeded": 1, "running": 1}
     standby.set_read_only(False)
 
