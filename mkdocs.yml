@@ -19,13 +19,13 @@ validation:
 
 nav:
   - Home: index.md
-  - Decide: [choosing.md, from-celery.md, compatibility.md, guarantees.md, performance.md, example.md, from-signals.md]
-  - Write events: [events.md, event-classes.md, designing-events.md, publishing.md, groups.md, sources.md, schedules.md, stored-schedules.md, tenants.md]
-  - Handle them: [subscribing.md, ordering.md, partitions.md, breakers.md, targets.md, steps.md, on-failure.md, sagas.md, history.md, read-models.md, context.md, tasks.md, testing.md]
-  - Talk to other systems: [sending-webhooks.md, receiving-webhooks.md, webhook-urls.md, extending.md]
-  - Change them: [contracts.md, rollouts.md]
-  - Go live: [production.md, manager.md, deployment.md, observability.md, retention.md]
-  - Deal with failures: [admin.md, commands.md, operations.md, troubleshooting.md]
-  - Grow: [scaling.md, runners.md, brokers.md]
-  - Look up: [settings.md, redaction.md, durations.md, models.md, signals.md, checks.md]
-  - Contribute: [contributing.md, architecture.md]
+  - Decide: [guides/choosing.md, recipes/from-celery.md, reference/compatibility.md, reference/guarantees.md, reference/performance.md, tutorial/example.md, recipes/from-signals.md]
+  - Write events: [guides/events.md, guides/event-classes.md, guides/designing-events.md, guides/publishing.md, guides/groups.md, guides/sources.md, guides/schedules.md, guides/stored-schedules.md, guides/tenants.md]
+  - Handle them: [guides/subscribing.md, guides/ordering.md, guides/partitions.md, guides/breakers.md, guides/targets.md, guides/steps.md, guides/on-failure.md, recipes/sagas.md, guides/history.md, recipes/read-models.md, guides/context.md, guides/tasks.md, guides/testing.md]
+  - Talk to other systems: [recipes/sending-webhooks.md, recipes/receiving-webhooks.md, reference/webhook-urls.md, recipes/extending.md]
+  - Change them: [guides/contracts.md, guides/rollouts.md]
+  - Go live: [guides/production.md, guides/manager.md, guides/deployment.md, guides/observability.md, guides/retention.md]
+  - Deal with failures: [guides/admin.md, reference/commands.md, guides/operations.md, guides/troubleshooting.md]
+  - Grow: [guides/scaling.md, guides/runners.md, recipes/brokers.md]
+  - Look up: [reference/settings.md, reference/redaction.md, reference/durations.md, reference/models.md, reference/signals.md, reference/checks.md]
+  - Contribute: [reference/contributing.md, reference/architecture.md]

@@ -1,1 +1,1 @@
-"""Measures this package beside its peers. docs/performance.md describes the method."""
+"""Measures this package beside its peers. docs/reference/performance.md describes the method."""

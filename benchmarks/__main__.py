@@ -56,7 +56,7 @@ def main(arguments):
 def _parse(arguments):
     parser = argparse.ArgumentParser(
         prog=_PROGRAM,
-        description="Measure this package beside its peers, and write the results into docs/performance.md.",
+        description="Measure this package beside its peers, and update docs/reference/performance.md.",
     )
     parser.add_argument(
         "--only",

@@ -5,7 +5,7 @@ from benchmarks.environments import CHECKOUT
 from benchmarks.results import Measured, rounded
 from benchmarks.rows import ROWS
 
-PAGE = CHECKOUT / "docs" / "performance.md"
+PAGE = CHECKOUT / "docs/reference/performance.md"
 _CHART = "images/performance.svg"
 _START, _END = "<!-- results: written by `python -m benchmarks` -->", "<!-- end of results -->"
 

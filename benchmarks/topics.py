@@ -85,7 +85,8 @@ def _write(topic, tables):
 
 def _parse(topic, arguments):
     parser = argparse.ArgumentParser(
-        prog=topic.program, description=f"Measure {topic.description}, and update docs/performance.md."
+        prog=topic.program,
+        description=f"Measure {topic.description}, and update docs/reference/performance.md.",
     )
     names = list(topic.rows_at(1))
     parser.add_argument("rows", nargs="*", metavar="ROW", help=f"any of {', '.join(names)}; all by default")

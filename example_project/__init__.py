@@ -1,1 +1,1 @@
-"""A small shop that shows the app at work. docs/example.md describes it."""
+"""A small shop that shows the app at work. docs/tutorial/example.md describes it."""

@@ -1,4 +1,4 @@
-"""Rules of docs/architecture.md that the import linter cannot check."""
+"""Rules of docs/reference/architecture.md that the import linter cannot check."""
 
 import ast
 from pathlib import Path

@@ -44,7 +44,7 @@ def own_flags(command):
 
 
 def quoted_words(*patterns):
-    pages = [page for pattern in patterns for page in (ROOT / "docs").glob(f"{pattern}.md")]
+    pages = [page for pattern in patterns for page in (ROOT / "docs").glob(f"*/{pattern}.md")]
     code = re.findall(r"```.*?```|`[^`]+`", "".join(page.read_text(encoding="utf-8") for page in pages), re.S)
     return set(re.findall(r"domain_events\.[EW]\d+|--[\w-]+|\w+", " ".join(code)))
 
@@ -78,13 +78,15 @@ def test_no_check_is_documented_that_does_not_exist():
 
 
 def test_the_readme_links_to_every_page():
-    linked = re.findall(r"\]\(docs/([\w-]+\.md)\)", (ROOT / "README.md").read_text(encoding="utf-8"))
+    linked = re.findall(r"\]\(docs/\w+/([\w-]+\.md)\)", (ROOT / "README.md").read_text(encoding="utf-8"))
 
-    assert {page.name for page in (ROOT / "docs").glob("*.md")} - set(linked) == set()
+    assert {page.name for page in (ROOT / "docs").glob("*/*.md")} - set(linked) == set()
 
 
 def test_the_files_that_the_architecture_page_names_exist():
-    paths = re.findall(r"`(\w+/[\w.]*)`", (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8"))
+    paths = re.findall(
+        r"`(\w+/[\w.]*)`", (ROOT / "docs/reference/architecture.md").read_text(encoding="utf-8")
+    )
 
     assert paths
     assert [path for path in paths if not (FOLDER / path).exists()] == []

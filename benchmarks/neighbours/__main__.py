@@ -68,7 +68,7 @@ def _measure(launcher, run, contender, options, command):
 def _parse(arguments):
     parser = argparse.ArgumentParser(
         prog=_PROGRAM,
-        description="Measure healthy subscribers beside troublemakers, and update docs/guarantees.md.",
+        description="Measure subscribers beside troublemakers, and update docs/reference/guarantees.md.",
     )
     places = [*DATABASES, *PEERS]
     parser.add_argument("rows", nargs="*", metavar="ROW", help=f"any of {', '.join(INCIDENTS)}")

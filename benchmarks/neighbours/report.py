@@ -5,7 +5,7 @@ from benchmarks.neighbours.plan import DATABASES, PEERS, RUNS
 from benchmarks.neighbours.target import misses, stalls, total
 from benchmarks.report import table
 
-PAGE = CHECKOUT / "docs" / "guarantees.md"
+PAGE = CHECKOUT / "docs/reference/guarantees.md"
 _START, _END = "<!-- results: written by `make neighbours` -->", "<!-- end of results -->"
 _FIGURES = ["Length", "Plain", "Ordered", "Repeats", "Lost", "MB", "Processes", "Connections", "Target"]
 

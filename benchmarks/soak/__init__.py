@@ -1,1 +1,1 @@
-"""Runs steady traffic beside an open snapshot on PostgreSQL, and updates docs/performance.md."""
+"""Runs steady traffic beside an open snapshot on PostgreSQL, and updates docs/reference/performance.md."""

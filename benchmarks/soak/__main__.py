@@ -50,7 +50,7 @@ def _measure(seconds, command):
 def _parse(arguments):
     parser = argparse.ArgumentParser(
         prog=_PROGRAM,
-        description="Run steady traffic beside an open snapshot, and update docs/performance.md.",
+        description="Run steady traffic beside an open snapshot, and update docs/reference/performance.md.",
     )
     parser.add_argument(
         "--minutes",

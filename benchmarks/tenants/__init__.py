@@ -1,1 +1,1 @@
-"""Measures tenants, partitions and breakers on PostgreSQL, and updates docs/performance.md."""
+"""Measures tenants, partitions and breakers on PostgreSQL, and updates docs/reference/performance.md."""

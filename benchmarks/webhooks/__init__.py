@@ -1,1 +1,1 @@
-"""Measures targets and webhooks on PostgreSQL, and updates docs/performance.md."""
+"""Measures targets and webhooks on PostgreSQL, and updates docs/reference/performance.md."""

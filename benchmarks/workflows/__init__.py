@@ -1,1 +1,1 @@
-"""Measures backfills, groups with `then` and stored schedules, and updates docs/performance.md."""
+"""Measures backfills, groups with `then` and stored schedules, and updates docs/reference/performance.md."""

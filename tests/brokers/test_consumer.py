@@ -1,4 +1,4 @@
-"""Runs the consumer of docs/brokers.md, as the page prints it, in a process of its own."""
+"""Runs the consumer of docs/recipes/brokers.md, as the page prints it, in a process of its own."""
 
 import json
 
@@ -34,7 +34,7 @@ def client(server):
 
 
 def start_consumer(project):
-    command = python_block("brokers.md", "class Command(")
+    command = python_block("recipes/brokers.md", "class Command(")
     return project.start("-c", f"import django\ndjango.setup()\n{command}\nCommand().handle()")
 
 

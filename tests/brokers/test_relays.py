@@ -1,4 +1,4 @@
-"""Runs each relay of docs/brokers.md, as the page prints it, against its broker."""
+"""Runs each relay of docs/recipes/brokers.md, as the page prints it, against its broker."""
 
 import socket
 from collections import defaultdict
@@ -50,7 +50,7 @@ def add_relay(project, settings, broker):
 
 def run_recipe(name):
     names = {"__name__": "relay"}
-    exec(python_block("brokers.md", f"def relay_to_{name}("), names)
+    exec(python_block("recipes/brokers.md", f"def relay_to_{name}("), names)
     return names
 
 

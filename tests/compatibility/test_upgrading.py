@@ -357,7 +357,7 @@ def test_the_first_release_leaves_deliveries_in_partitions_alone_until_a_rollbac
 
 
 def rollback_sql():
-    [sql] = re.findall(r"```sql\n(.*?)```", (ROOT / "docs/rollouts.md").read_text(), re.DOTALL)
+    [sql] = re.findall(r"```sql\n(.*?)```", (ROOT / "docs/guides/rollouts.md").read_text(), re.DOTALL)
     return sql
 
 

@@ -261,6 +261,6 @@ def test_the_view_needs_no_login_and_no_transaction(project, serve, client, sett
 def test_the_docs_list_every_metric_and_alert_on_no_other(project):
     project.subscribe("mail")
     samples = {sample.name for metric in DomainEventsCollector().collect() for sample in metric.samples}
-    page = (ROOT / "docs" / "observability.md").read_text()
+    page = (ROOT / "docs/guides/observability.md").read_text()
 
     assert set(re.findall(r"\bdomain_events_[a-z_]+", page)) == samples

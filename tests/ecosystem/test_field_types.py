@@ -15,7 +15,11 @@ def test_money_and_phone_numbers_reach_their_handlers():
     names = {"register_type": register_type}
     with override_subscribers():
         exec(
-            next(code for code, is_fragment in python_blocks(ROOT / "docs/event-classes.md") if is_fragment),
+            next(
+                code
+                for code, is_fragment in python_blocks(ROOT / "docs/guides/event-classes.md")
+                if is_fragment
+            ),
             names,
         )
         money, phone_number = names["Money"], names["PhoneNumber"]

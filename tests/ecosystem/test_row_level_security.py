@@ -32,10 +32,10 @@ def visible():
 @pytest.fixture
 def tenancy(transactional_db, settings, monkeypatch):
     module, role = ModuleType("shop.tenants"), f"{connection.settings_dict['NAME']}_app"
-    exec(python_block("tenants.md", "class RowTenancy"), vars(module))
+    exec(python_block("guides/tenants.md", "class RowTenancy"), vars(module))
     monkeypatch.setitem(sys.modules, module.__name__, module)
     [policy] = re.findall(
-        r"```sql\n(.*?)```", (ROOT / "docs" / "tenants.md").read_text(encoding="utf-8"), re.S
+        r"```sql\n(.*?)```", (ROOT / "docs/guides/tenants.md").read_text(encoding="utf-8"), re.S
     )
     execute(f"""
         CREATE ROLE {role} NOBYPASSRLS;

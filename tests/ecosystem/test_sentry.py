@@ -26,7 +26,7 @@ def start_sentry():
 
     init = partial(sentry_sdk.init, transport=ToJournal(), traces_sample_rate=1.0)
     with mock.patch.object(sentry_sdk, "init", init):
-        exec(python_block("observability.md", "sentry_sdk.init("), {})
+        exec(python_block("guides/observability.md", "sentry_sdk.init("), {})
 
 
 def publish_and_fail(data):

@@ -72,7 +72,7 @@ def events(folder):
 
 
 def recipe(app, *names):
-    return {name: python_block("sources.md", f"# {app}/{name}.py") for name in names}
+    return {name: python_block("guides/sources.md", f"# {app}/{name}.py") for name in names}
 
 
 def test_under_15_lines_make_wagtails_page_events_durable_and_visible(project, site, settings, tmp_path):

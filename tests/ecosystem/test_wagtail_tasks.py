@@ -57,6 +57,6 @@ def check_the_deliveries():
         "insert_or_update_object_task",
         "update_reference_index_task",
     }
-    # Wagtail's two index tasks raise for an object that is gone, as docs/tasks.md warns.
+    # Wagtail's two index tasks raise for an object that is gone, as docs/guides/tasks.md warns.
     others = Delivery.objects.exclude(status="succeeded").values_list("last_error", flat=True)
     assert set(others) <= {"DoesNotExist: Document matching query does not exist."}

@@ -149,7 +149,7 @@ def test_a_publishers_transaction_keeps_its_level(project, set_option):
 
 @pytest.mark.only_on("postgresql")
 def test_without_the_foreign_key_that_the_docs_drop_a_serializable_publish_reads_nothing(project, set_option):
-    page = (ROOT / "docs" / "deployment.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/guides/deployment.md").read_text(encoding="utf-8")
     drop, name = re.search(r"ALTER TABLE \w+ DROP CONSTRAINT (\w+)", page).group(0, 1)
     [definition] = query(f"SELECT pg_get_constraintdef(oid) FROM pg_constraint WHERE conname = '{name}'")
     project.subscribe("ordered", ordered_by="n")

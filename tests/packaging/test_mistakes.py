@@ -16,7 +16,7 @@ def last_line(output):
 
 def advice_on(symptom):
     """The troubleshooting entries that quote these words."""
-    page = (ROOT / "docs" / "troubleshooting.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/guides/troubleshooting.md").read_text(encoding="utf-8")
     entries = (" ".join(entry.split()) for entry in re.split(r"^#+ |^\| ", page, flags=re.MULTILINE))
     return " ".join(entry for entry in entries if symptom in entry)
 

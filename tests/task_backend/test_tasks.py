@@ -418,11 +418,11 @@ def test_the_manuals_examples_run(settings, monkeypatch, mailoutbox):
     page = ModuleType("library_tasks")
     monkeypatch.setitem(sys.modules, page.__name__, page)
     for containing in ("# settings.py", '"partners"'):
-        exec(python_block("tasks.md", containing), vars(page))
+        exec(python_block("guides/tasks.md", containing), vars(page))
         settings.TASKS = page.TASKS
         assert run_checks(databases=[]) == []
     for containing in ("def send_welcome", "def test_"):
-        exec(python_block("tasks.md", containing), vars(page))
+        exec(python_block("guides/tasks.md", containing), vars(page))
 
     page.test_a_new_member_is_welcomed(None, mailoutbox)
 

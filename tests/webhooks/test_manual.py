@@ -9,7 +9,7 @@ from tests.test_docs import ROOT, python_blocks
 
 def test_the_examples_run(db, receiver, tmp_path, monkeypatch, mailoutbox):
     page, module = tmp_path / "page.md", ModuleType("manual_page")
-    text = (ROOT / "docs" / "sending-webhooks.md").read_text(encoding="utf-8")
+    text = (ROOT / "docs/recipes/sending-webhooks.md").read_text(encoding="utf-8")
     page.write_text(text.replace("https://example.com", receiver.url), encoding="utf-8")
     for name in (module.__name__, "shop", "shop.subscribers"):
         monkeypatch.setitem(sys.modules, name, module)

@@ -30,7 +30,7 @@ if "sqlite" in _database["ENGINE"]:
     _database["OPTIONS"] = {
         "transaction_mode": "IMMEDIATE",
         "init_command": "PRAGMA journal_mode=WAL",
-        # An incident gets SQLite's default, as a project that follows docs/deployment.md does.
+        # An incident gets SQLite's default, as a project that follows docs/guides/deployment.md does.
         "timeout": 5 if _spec.incident else 20,
     }
 

@@ -140,6 +140,6 @@ def make_the_public_tables():
 
 def drop_copies_as_the_docs_say():
     script = {}
-    exec(python_block("compatibility.md", "def drop_copies"), script)
+    exec(python_block("reference/compatibility.md", "def drop_copies"), script)
     for schema in SCHEMAS:
         script["drop_copies"](schema)

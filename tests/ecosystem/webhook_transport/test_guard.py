@@ -65,7 +65,7 @@ def test_a_url_is_refused_with_its_cause_at_sending_and_in_a_form(url, cause):
 
 
 def test_the_manuals_examples_are_refused():
-    rows = re.findall(r"^\|.*", (ROOT / "docs/webhook-urls.md").read_text().split("\n## ")[1], re.M)
+    rows = re.findall(r"^\|.*", (ROOT / "docs/reference/webhook-urls.md").read_text().split("\n## ")[1], re.M)
     urls = re.findall(r"`(http.*?)`", "".join(rows))
 
     assert {attempt(url, [PUBLIC])[0].refused for url in urls} == {True}
@@ -159,7 +159,7 @@ def test_with_a_proxy_only_the_proxy_is_dialled_and_the_rules_still_hold(setting
 def test_the_manuals_form_asks_the_systems_resolver(monkeypatch):
     answers = {"example.com": PUBLIC, "db.example.com": "10.0.0.5"}
     monkeypatch.setattr(socket, "getaddrinfo", lambda name, *_, **__: [(2, 1, 6, "", (answers[name], 0))])
-    exec(python_block("webhook-urls.md", "EndpointForm"), page := {})
+    exec(python_block("reference/webhook-urls.md", "EndpointForm"), page := {})
 
     assert page["EndpointForm"]({"url": "https://example.com/hooks"}).is_valid()
     assert page["EndpointForm"]({"url": "https://db.example.com/"}).errors == {

@@ -192,7 +192,7 @@ def find_binary(name, first_in=None):
     found = shutil.which(name, path=os.pathsep.join(filter(None, folders)))
     if found is None:
         raise ServerError(
-            f"{name} is not installed. docs/contributing.md lists the packages that tests need."
+            f"{name} is not installed. docs/reference/contributing.md lists the packages that tests need."
         )
     return found
 
