@@ -347,7 +347,7 @@ def test_the_first_release_leaves_deliveries_in_partitions_alone_until_a_rollbac
     assert new.drain(subscriber="plain") == {"succeeded": 2}
     assert sorted(handled("new")) == ["reopened", "waits"]
 
-    query(rollback_sql())
+    query(sql_in_the_manual("UPDATE"))
     assert old.drain() == {"succeeded": 4}
     assert labels(deployment.runs(code="old"))["ordered"] == ["first of its key", "second of its key"]
     assert unfinished() == [("delayed", "pending")]
@@ -356,8 +356,9 @@ def test_the_first_release_leaves_deliveries_in_partitions_alone_until_a_rollbac
     assert new.drain(advance="1 hour") == {"succeeded": 1}
 
 
-def rollback_sql():
-    [sql] = re.findall(r"```sql\n(.*?)```", (ROOT / "docs/guides/rollouts.md").read_text(), re.DOTALL)
+def sql_in_the_manual(first_word):
+    page = (ROOT / "docs/guides/upgrading.md").read_text(encoding="utf-8")
+    [sql] = re.findall(rf"```sql\n({first_word} .*?)```", page, re.DOTALL)
     return sql
 
 
