@@ -136,9 +136,16 @@ def broken_links(page):
     return broken
 
 
-# That page needs an app and an extra, so tests/webhooks runs it.
+# These pages need a project of their own, or packages that this suite lacks.
+RUN_ELSEWHERE = {
+    "channels.md",  # tests/ecosystem/test_channels.py
+    "multi-tenant.md",  # tests/test_multi_tenant_recipe.py
+    "sending-webhooks.md",  # tests/webhooks/test_manual.py
+}
+
+
 @pytest.mark.parametrize(
-    "page", [one for one in PAGES if one.name != "sending-webhooks.md"], ids=lambda one: one.name
+    "page", [one for one in PAGES if one.name not in RUN_ELSEWHERE], ids=lambda one: one.name
 )
 def test_the_examples_run(run_page, page):
     run_page(page)
