@@ -139,6 +139,7 @@ def broken_links(page):
 # These pages need a project of their own, or packages that this suite lacks.
 RUN_ELSEWHERE = {
     "channels.md",  # tests/ecosystem/test_channels.py
+    "first-steps.md",  # tests/packaging/test_first_steps.py
     "multi-tenant.md",  # tests/test_multi_tenant_recipe.py
     "sending-webhooks.md",  # tests/webhooks/test_manual.py
 }
