@@ -13,11 +13,12 @@ import pytest
 from django.contrib.admin.models import LogEntry
 from django.core.management import call_command
 from django.db import connection
+from django.db.migrations.loader import MigrationLoader
 from django.db.models import F
 
-from django_domain_events import operations, publish_group, subscribe
+from django_domain_events import operations, publish, publish_group, subscribe
 from django_domain_events.models import Delivery, Event
-from django_domain_events.testing import override_subscribers
+from django_domain_events.testing import drain, override_subscribers
 from tests.admin.helpers import APP, act, press, words
 from tests.compatibility import releases
 from tests.support import internals
@@ -360,6 +361,33 @@ def sql_in_the_manual(first_word):
     page = (ROOT / "docs/guides/upgrading.md").read_text(encoding="utf-8")
     [sql] = re.findall(rf"```sql\n({first_word} .*?)```", page, re.DOTALL)
     return sql
+
+
+@pytest.mark.only_on("postgresql")
+def test_the_manual_s_grants_are_all_that_a_restricted_user_lacks_after_the_upgrade(db):
+    first = MigrationLoader(None).project_state(("domain_events", "0001_initial")).apps
+    old_tables = ", ".join(model._meta.db_table for model in first.get_models())
+    # The test's rollback undoes all of this.
+    role = f"{connection.settings_dict['NAME']}_restricted"
+    query(f"CREATE ROLE {role}")
+    query("REVOKE EXECUTE ON ALL FUNCTIONS IN SCHEMA public FROM PUBLIC")
+    query(f"GRANT SELECT, INSERT, UPDATE, DELETE ON {old_tables} TO {role}")
+    query(f"GRANT EXECUTE ON FUNCTION domain_events_publish TO {role}")
+
+    query(sql_in_the_manual("GRANT").replace("TO shop", f"TO {role}"))
+
+    query(f"SET LOCAL ROLE {role}")
+    assert not query("""
+        SELECT tablename FROM pg_tables
+        WHERE tablename ~ '^domain_events_(?!webhooks_)' AND NOT has_table_privilege(tablename, 'INSERT')
+        UNION SELECT proname FROM pg_proc
+        WHERE proname ~ '^domain_events_' AND NOT has_function_privilege(oid, 'EXECUTE')
+    """)
+    with override_subscribers():
+        subscribe("job", "done", name="plain")(lambda data: None)
+        publish("job")
+        publish("job", tenant="acme", then=("done", {}))
+        assert drain() == {"succeeded": 3}
 
 
 def test_migrating_back_gives_the_first_release_the_deliveries_that_waited_in_partitions(deployment):

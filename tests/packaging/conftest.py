@@ -4,21 +4,10 @@ import sys
 import pytest
 
 from tests.packaging.newcomer import Environment, Site, commit_working_tree, run
+from tests.support.manual import python_block
 
-EVENTS = """
-from django_domain_events import DomainEvent
-
-class OrderPlaced(DomainEvent, name="shop.order_placed"):
-    order_id: int
-"""
-SUBSCRIBERS = """
-from django_domain_events import subscribe
-from shop.events import OrderPlaced
-
-@subscribe(OrderPlaced)
-def confirm(event):
-    print("Confirmed order", event.order_id)
-"""
+EVENTS = python_block("../README.md", "# shop/events.py")
+SUBSCRIBERS = python_block("../README.md", "# shop/subscribers.py")
 
 
 @pytest.fixture(scope="session")

@@ -2,11 +2,14 @@
 
 import os
 import shutil
+import socket
 import subprocess
 import sys
 import textwrap
 
 from tests.support.project import ROOT, Process
+from tests.support.servers import HOST, free_port
+from tests.support.waiting import wait_until
 
 # Nothing of the suite's own set-up may reach the newcomer's processes.
 _OURS = ("DJANGO_", "DOMAIN_EVENTS_", "PYTEST_", "PYTHON", "GIT_", "TEST_", "DATABASE_URL", "VIRTUAL_ENV")
@@ -100,6 +103,18 @@ class Site:
         log = self.folder / f"{arguments[0]}.log"
         self._processes.append(Process(command, clean_environment(), log, cwd=self.folder))
         return self._processes[-1]
+
+    def serve(self):
+        """Start runserver on a free port, and return its URL once it listens."""
+        port = free_port()
+        server = self.start("runserver", f"{HOST}:{port}", "--noreload")
+
+        def listens():
+            with socket.socket() as probe:
+                return probe.connect_ex((HOST, port)) == 0
+
+        wait_until(listens, "runserver", explain=lambda: server.output)
+        return f"http://{HOST}:{port}"
 
     def write(self, name, code):
         """Add code to a file, which need not exist."""

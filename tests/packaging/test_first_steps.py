@@ -1,13 +1,12 @@
 """From an empty environment to a delivery retried in the admin."""
 
-import socket
-
 import pytest
 
 from tests.packaging.conftest import EVENTS, SUBSCRIBERS
 from tests.packaging.newcomer import Site
+from tests.packaging.reader import Reader, has_same_lines, matches
 from tests.packaging.visitor import Visitor
-from tests.support.servers import HOST, free_port
+from tests.support.project import ROOT
 from tests.support.waiting import wait_until
 
 pytestmark = pytest.mark.packaging
@@ -24,21 +23,9 @@ def files_in(folder):
     return {path for path in found if "__pycache__" not in path.parts}
 
 
-def wait_for_output(process, text):
-    wait_until(lambda: text in process.output, repr(text), explain=lambda: process.output)
-
-
 def sign_in(site):
     site.shell("from django.contrib.auth.models import User; User.objects.create_superuser('ann', '', 'pw')")
-    port = free_port()
-    server = site.start("runserver", f"{HOST}:{port}", "--noreload")
-
-    def listens():
-        with socket.socket() as probe:
-            return probe.connect_ex((HOST, port)) == 0
-
-    wait_until(listens, "runserver", explain=lambda: server.output)
-    visitor = Visitor(f"http://{HOST}:{port}/admin/")
+    visitor = Visitor(f"{site.serve()}/admin/")
     visitor.press("Log in", username="ann", password="pw")
     return visitor
 
@@ -68,38 +55,39 @@ def test_the_readme_s_example_is_delivered(from_git, tmp_path):
 
         site.shell(PUBLISH)
 
-        wait_for_output(manager, "Confirmed order 7")
+        wait_until(
+            lambda: "Confirmed order 7" in manager.output, "the handler", explain=lambda: manager.output
+        )
         assert manager.stop() == 0
 
 
-def test_a_failure_is_found_and_retried_in_the_admin(site):
-    site.write(
-        "shop/subscribers.py",
-        """
-        from pathlib import Path
-        from django_domain_events import RetryPolicy
+def test_the_tutorial_works_as_written(from_wheel, tmp_path):
+    page = (ROOT / "docs/tutorial/first-steps.md").read_text(encoding="utf-8")
 
-        @subscribe(OrderPlaced, retry=RetryPolicy(max_attempts=1))
-        def print_label(event):
-            print("Label:", Path("address.txt").read_text())
-        """,
-    )
-    site.shell(PUBLISH)
-    manager = site.start("run_event_manager")
-    visitor = sign_in(site)
-    wait_for_output(manager, "no more retries")
+    with Site(from_wheel, tmp_path) as site:
+        reader = Reader(site)
+        followed = reader.follow(page)
 
-    for page in ("Overview", "Event map", "Events", "Deliveries", "Failures"):
-        visitor.follow(page)
-        assert visitor.fetch_own_assets()
-    assert "FileNotFoundError" in visitor.words
+        # The reader finds the steps in the admin by their wording, so a rewording must not hide them.
+        assert {"log_in", "click", "press", "read"} <= set(followed)
+        for name in ("Overview", "Event map", "Events", "Deliveries", "Failures"):
+            reader.visitor.follow(name)
+            assert reader.visitor.fetch_own_assets()
 
-    site.write("address.txt", "1 High Street")
-    visitor.press("Retry all")
-    visitor.press("Yes, retry")
 
-    wait_for_output(manager, "Label: 1 High Street")
-    assert manager.output.count("Confirmed order 7") == 1
+@pytest.mark.parametrize(
+    ("compare", "shown", "output", "is_same"),
+    [
+        (matches, "...\nRan 3 tests in 0.1s\n", "Found 3\nRan 3 tests in 2.5s\n", True),
+        (matches, "...\nRan 3 tests in 0.1s\n", "Found 2\nRan 2 tests in 0.1s\n", False),
+        (matches, "", "A warning\n", False),
+        (has_same_lines, "one\ntwo\n    ...\n", "two\n    Traceback\none\n", True),
+        (has_same_lines, "one\ntwo\n", "one\n", False),
+        (has_same_lines, "one\n", "one\none\n", False),
+    ],
+)
+def test_output_that_differs_from_the_tutorial_is_noticed(compare, shown, output, is_same):
+    assert compare(shown, output) is is_same
 
 
 def test_pytest_finds_the_plugin(from_git, site):
