@@ -67,6 +67,8 @@ class DeliveryPolicy:
     only_counts: bool
     #: The deliveries of one key run one after another.
     keeps_order: bool
+    #: Its deliveries have a position in their event's sequence.
+    is_sequential: bool
     #: The end of one delivery may let another start.
     completion_unblocks: bool
     #: Each result is stored as it arrives, and not with the rest of its claim.
@@ -139,6 +141,7 @@ def _compile(subscriber: Subscriber, remote: bool) -> DeliveryPolicy:
         # How many calls some rows make is not known until they are cut into batches.
         only_counts=not subscriber.batch and all(gate.only_counts for gate in gates if gate.needs_lock),
         keeps_order=subscriber.ordered_by is not None,
+        is_sequential=subscriber.sequential,
         completion_unblocks=any(gate.opens_on_completion for gate in gates),
         # Async calls end one by one, and each has a slot or a key of its own to give back.
         completes_at_once=subscriber.is_async and any(g.needs_lock and g.opens_on_completion for g in gates),

@@ -13,7 +13,6 @@ from django_domain_events.backends.base import Backend, chunks
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.queue import plan, transitions
 from django_domain_events.queue.envelopes import STORED_COLUMNS, StoredEvent, as_published
-from django_domain_events.queue.gates.sequence import SequenceGate
 from django_domain_events.queue.plan import Routing
 from django_domain_events.queue.policy import DeliveryPolicy
 from django_domain_events.queue.unrouted import Unrouted, record_unrouted
@@ -79,8 +78,7 @@ def add_deliveries(
     name = policy.subscriber.name
     siblings = db.deliveries.filter(event_id__in=[each.event_id for each in additions])
     # PostgreSQL may read the whole table for this, so only a subscriber that needs the positions asks.
-    is_sequential = any(isinstance(gate, SequenceGate) for gate in policy.gates)
-    in_sequence = siblings.exclude(position=None) if is_sequential else siblings.none()
+    in_sequence = siblings.exclude(position=None) if policy.is_sequential else siblings.none()
     last_positions = dict(in_sequence.values_list("event_id").annotate(Max("position")))
     rows = [
         (id, plan.plan_delivery(policy, routing, position=last_positions.get(id, -1) + 1, replayed=old), at)
