@@ -42,7 +42,7 @@ def trouble_behind(error: BaseException, alias: str) -> Trouble | None:
         if getattr(statement.connection, "alias", None) != alias:
             continue
         # SQLite has no server that could come back, so a file that cannot be opened is an ordinary failure.
-        has_server = health.can_turn_read_only(statement.connection)
+        has_server = health.has_server(statement.connection)
         is_lost = errors.means_connection_lost(fault)
         if statement.is_connecting and has_server and (is_lost or isinstance(fault, OperationalError)):
             return Trouble(f"gave it no connection: {message_of(fault)}", is_refusal=True)

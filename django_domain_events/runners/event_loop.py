@@ -94,8 +94,7 @@ class _TaskWatch(TimedWatch):
 
     def write_page(self, attempt: Attempt, add_page: Callable[[], bool]) -> bool:
         # Only a server's connections are slow to open, and limited in number.
-        has_server = health.can_turn_read_only(attempt.claim.db.connection)
-        if self._runner.capacity == 1 or not has_server:
+        if self._runner.capacity == 1 or not health.has_server(attempt.claim.db.connection):
             return add_page()
         return self._runner.page_writers.write(attempt.claim, add_page)
 

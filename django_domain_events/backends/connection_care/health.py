@@ -13,13 +13,14 @@ _IS_READ_ONLY = {
 
 def answers(connection: Any) -> bool:
     """Takes one round trip. May raise instead of returning False."""
-    if can_turn_read_only(connection):
+    if has_server(connection):
         # Not `is_usable`, which in some back ends only reads a flag.
         return bool(fetch(connection, "SELECT 1"))
     return bool(connection.is_usable())
 
 
-def can_turn_read_only(connection: Any) -> bool:
+def has_server(connection: Any) -> bool:
+    """False for SQLite, and for any other database whose server this module cannot question."""
     return connection.vendor in _IS_READ_ONLY
 
 
@@ -28,7 +29,7 @@ def is_read_only(connection: Any) -> bool:
 
     Raises a database error if the connection is lost. On SQLite it runs nothing.
     """
-    if not can_turn_read_only(connection):
+    if not has_server(connection):
         return False
     connection.ensure_connection()
     return bool(fetch(connection, _IS_READ_ONLY[connection.vendor])[0][0])

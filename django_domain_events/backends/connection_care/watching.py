@@ -89,7 +89,7 @@ class ConnectionWatch:
     def seconds_until_check(self) -> float:
         """An idle thread should call `before_step` by then, or it would not notice a bad connection."""
         connection = self._db.connection
-        if connection.connection is None or not health.can_turn_read_only(connection):
+        if connection.connection is None or not health.has_server(connection):
             return math.inf
         return self._checked_at + usual_seconds() - time.monotonic()
 

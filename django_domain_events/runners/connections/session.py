@@ -61,7 +61,7 @@ class HandlerSession:
         with suppress(Exception), self._bounded():
             if reset:
                 resetting.reset(self.connection)
-            if not (self.holds_events and health.can_turn_read_only(self.connection)):
+            if not (self.holds_events and health.has_server(self.connection)):
                 return health.answers(self.connection)
             if not health.is_read_only(self.connection):
                 return True
