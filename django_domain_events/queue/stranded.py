@@ -18,24 +18,19 @@ class Mended(NamedTuple):
     has_open_groups: bool
 
 
-def unblock_stranded(db: Backend, subscribers: Sequence[Subscriber]) -> int:
-    """Returns how many were unblocked."""
-    return mend_stranded(db, subscribers).unblocked
-
-
 def mend_stranded(db: Backend, subscribers: Sequence[Subscriber]) -> Mended:
-    """Unblock the deliveries, and look whether any group is open.
+    """Unblock the stranded deliveries, and report whether any group is open.
 
-    A predecessor may have ended without unblocking them, through a crash or a race. Or the order that
-    blocked them is no longer their subscriber's.
+    A delivery is stranded if a crash or a race kept its predecessor from unblocking it, or if its subscriber
+    no longer has the order that blocked it.
     """
     policies = {name: policy_for(subscriber) for subscriber in subscribers for name in subscriber.names}
     blocked = db.deliveries.filter(subscriber__in=policies)._blocked()
     keys = blocked.values_list("subscriber", "key", "key_source").annotate(member=Min("id"))
     rows = list(keys.union(_first_open_group(), all=True))
-    groups = [row for row in rows if row[0]]
+    blocked_keys = [row for row in rows if row[0]]
     members, ids, changed = [], list[int](), set()
-    for name, key, key_source, member in groups:
+    for name, key, key_source, member in blocked_keys:
         if key and policies[name].keeps_order and key_source == policies[name].key_source:
             members.append(member)
         elif key:
@@ -47,7 +42,7 @@ def mend_stranded(db: Backend, subscribers: Sequence[Subscriber]) -> Mended:
             .exclude(key=None)
             .values_list("id", flat=True)
         )
-    if any(key is None for _, key, _, _ in groups):
+    if any(key is None for _, key, _, _ in blocked_keys):
         ids += order.next_in_sequence(db, subscriber__in=policies)
     unblocked = transitions.unblock(db, sorted(ids)) + transitions.unblock_successors(db, members)
     return Mended(unblocked, any(id for name, _, _, id in rows if not name))

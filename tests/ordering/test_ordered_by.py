@@ -6,7 +6,7 @@ from django_domain_events import RetryPolicy, operations, publish, publish_group
 from django_domain_events.backends import database
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.models import Delivery, Event
-from django_domain_events.queue.stranded import unblock_stranded
+from django_domain_events.queue.stranded import mend_stranded
 from tests.support.backdating import backdate
 from tests.support.threads import uncommitted
 from tests.support.waiting import wait_until
@@ -170,7 +170,7 @@ def test_a_manager_frees_a_key_whose_head_ended_without_unblocking_the_next(proj
     job("a", 1, "give_up")
     job("a", 2)
     project.run_due()
-    assert unblock_stranded(database(), get_registry().subscribers) == 0
+    assert mend_stranded(database(), get_registry().subscribers).unblocked == 0
     # As after a crash between an atomic handler's commit and the unblocking.
     Delivery.objects.filter(status="failed").update(status="succeeded", order_state=None)
 

@@ -22,7 +22,7 @@ from django_domain_events.queue.messages import TaskMessage
 from django_domain_events.queue.partitions.ids import partition_key
 from django_domain_events.queue.policy import policy_for
 from django_domain_events.queue.polling import poll
-from django_domain_events.queue.stranded import unblock_stranded
+from django_domain_events.queue.stranded import mend_stranded
 from django_domain_events.runners.inline import InlineRunner, run_claim, run_here
 from django_domain_events.runners.remote_worker import run_message
 from django_domain_events.runners.slots import Job, Slot
@@ -144,7 +144,7 @@ def recover_from_stuck(claim, call):
 
 
 def unblock_all_stranded():
-    return unblock_stranded(database(), get_registry().subscribers)
+    return mend_stranded(database(), get_registry().subscribers).unblocked
 
 
 def wake_all_after_changed_limits():

@@ -23,7 +23,7 @@ from django_domain_events.manager.worker.preparer import prepare_in_background
 from django_domain_events.queue.claims import Claim, Clock, claim_due
 from django_domain_events.queue.policy import policy_for
 from django_domain_events.queue.polling import poll
-from django_domain_events.queue.stranded import unblock_stranded
+from django_domain_events.queue.stranded import mend_stranded
 from django_domain_events.queue.unanswered import release_unanswered
 from django_domain_events.runners.base import FreedSlot, Runner
 
@@ -239,7 +239,7 @@ class Dispatcher:
     def _unblocks_before_exit(self) -> bool:
         """With --once, no later chore would find a delivery that this worker's last steps have stranded."""
         is_becoming_idle = self._once and not self._status[StatusField.IDLE_AT]
-        return is_becoming_idle and unblock_stranded(self._db, list(self._loads)) > 0
+        return is_becoming_idle and mend_stranded(self._db, list(self._loads)).unblocked > 0
 
     def _has_work_in_hand(self) -> bool:
         runners_have_work = any(each.runner.has_work() for each in self._schedulers)
