@@ -14,22 +14,22 @@ from django_domain_events.models.delivery import OrderState
 _PARTS_PER_STATEMENT = 300
 
 
-class Turn(NamedTuple):
-    """Sorts a key's deliveries. One that has started stays ahead, even of one that commits late."""
+class Rank(NamedTuple):
+    """Sorts a key's deliveries. A started delivery stays ahead, even of an older one that commits late."""
 
     is_unstarted: bool
     first_due_at: datetime
     id: int
 
 
-def first_turns(db: Backend, names: Sequence[str], counts: Mapping[UUID, int]) -> dict[UUID, list[Turn]]:
+def first_ranks(db: Backend, names: Sequence[str], counts: Mapping[UUID, int]) -> dict[UUID, list[Rank]]:
     """That many of each key's first deliveries, in order."""
     keys, found = list(counts), defaultdict(list)
     read = _read_laterally if db.has_lateral_joins else _read_in_parts
     for number, order_state, first_due_at, id in read(db, names, counts):
         found[number].append((order_state != OrderState.HOLDING, first_due_at, id))
     return {
-        key: [Turn._make(turn) for turn in sorted(found[number])[: counts[key]]]
+        key: [Rank._make(rank) for rank in sorted(found[number])[: counts[key]]]
         for number, key in enumerate(keys, start=1)
     }
 

@@ -13,7 +13,7 @@ from uuid import UUID
 from django.db.models import Exists, OuterRef
 
 from django_domain_events.backends.base import Backend, chunks, id_list
-from django_domain_events.backends.keys import Turn
+from django_domain_events.backends.keys import Rank
 from django_domain_events.backends.rows import DELIVERIES
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.models.delivery import DONE, WAITING, OrderState, Status
@@ -44,8 +44,8 @@ class OrderedRow(NamedTuple):
     order_state: int
 
     @property
-    def turn(self) -> Turn:
-        return Turn(self.order_state != OrderState.HOLDING, self.first_due_at, self.id)
+    def rank(self) -> Rank:
+        return Rank(self.order_state != OrderState.HOLDING, self.first_due_at, self.id)
 
     @property
     def is_blocked(self) -> bool:
@@ -82,12 +82,12 @@ def heads(
             *OrderedRow._fields[:-1]
         )
         if len(rows) < len(state_by_id):
-            # One has been erased or purged since. Its followers may be running, and were not read.
+            # A head was erased or purged meanwhile. Its followers may be running, so read again.
             return heads(db, names, member_ids, skip_lone=skip_lone)
         for id, *fields in rows:
             # A head may have ended since, while its followers run on. So its state is the one read first.
             row = OrderedRow._make((id, *fields, state_by_id[id]))
-            if row.key not in found or row.turn < found[row.key].turn:
+            if row.key not in found or row.rank < found[row.key].rank:
                 found[row.key] = row
     return found
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from itertools import islice, pairwise
 from uuid import UUID
 
-from django_domain_events.backends.keys import Turn, first_turns, lock_blocked
+from django_domain_events.backends.keys import Rank, first_ranks, lock_blocked
 from django_domain_events.backends.rows import Candidate
 from django_domain_events.queue import order, transitions
 from django_domain_events.queue.gates.base import Admission, ClaimTransaction, Gate
@@ -51,8 +51,8 @@ class OrderingGate(Gate):
         # Each key may have an equal share of the room, or else all its rows that this claim has locked.
         due, share = Counter(row.key for row in self._due_behind.values()), math.ceil(room / len(by_key))
         counts = {key: 1 + min(max(due[key], share), room) for key in by_key}
-        turns = first_turns(tx.db, tx.names, counts)
-        next_up = ((key, id) for key, head in by_key.items() for id in _ids_behind(head, turns[key]))
+        ranks = first_ranks(tx.db, tx.names, counts)
+        next_up = ((key, id) for key, head in by_key.items() for id in _ids_behind(head, ranks[key]))
         wanted = list(islice(next_up, room))
         # A due row that this claim has not read has not been through the gates, so it cannot follow.
         blocked = lock_blocked(tx.db, tx.request, [id for _, id in wanted if id not in self._due_behind])
@@ -71,14 +71,14 @@ class OrderingGate(Gate):
         return self._allows_followers and head.key in self._busy_keys and not is_expansion
 
 
-def _ids_behind(head: Candidate, turns: list[Turn]) -> Iterator[int]:
-    if not turns or turns[0].id != head.id:
+def _ids_behind(head: Candidate, ranks: list[Rank]) -> Iterator[int]:
+    if not ranks or ranks[0].id != head.id:
         return
-    for before, turn in pairwise(turns):
-        # Claimed deliveries sort by time alone. So one that has committed late would become the head.
-        if (turn.first_due_at, turn.id) < (before.first_due_at, before.id):
+    for before, rank in pairwise(ranks):
+        # Claimed deliveries sort by time alone, so a follower that committed late would become the head.
+        if (rank.first_due_at, rank.id) < (before.first_due_at, before.id):
             return
-        yield turn.id
+        yield rank.id
 
 
 def _may_follow(row: Candidate, head: Candidate) -> bool:
