@@ -14,7 +14,7 @@ from django_domain_events.timezones import as_utc
 _IDS_PER_QUERY = 10_000
 
 
-class Slot(NamedTuple):
+class OccupiedSlot(NamedTuple):
     #: The running deliveries of one call, or of several calls that one thread runs in turn.
     ids: list[int]
     #: The call waits in a remote runner's queue.
@@ -25,7 +25,7 @@ class Slot(NamedTuple):
 
 def occupied_slots(
     lock: SubscriberLock, states: Sequence[LimitState], request: ClaimRequest, *, remote: bool
-) -> list[list[Slot]]:
+) -> list[list[OccupiedSlot]]:
     """The slots of each state.
 
     A slot is free once none of its deliveries runs. Nobody has to give it back, so no crash leaks one.
@@ -44,7 +44,7 @@ def occupied_slots(
             running.update(id for id, _, _ in found)
     return [
         [
-            Slot(ids, ids[0] in enqueued, ids[0] in enqueued and ids[0] in expired)
+            OccupiedSlot(ids, ids[0] in enqueued, ids[0] in enqueued and ids[0] in expired)
             for slot in state.slots
             if (ids := [id for id in slot if id in running])
         ]

@@ -10,7 +10,7 @@ from django_domain_events.backends.base import Backend
 from django_domain_events.backends.rows import Candidate, ClaimRequest, NewDelivery
 from django_domain_events.models.bookkeeping import LimitState
 from django_domain_events.queue.locks import SubscriberLock
-from django_domain_events.queue.slots import Slot, occupied_slots
+from django_domain_events.queue.slots import OccupiedSlot, occupied_slots
 from django_domain_events.queue.usage import Usage
 
 #: Work that runs the project's code, and so is done after the claim, away from any thread that subscribers
@@ -25,7 +25,7 @@ class LimitScope:
     """What a limit counts for in one claim: a whole subscriber, or one of its partitions."""
 
     #: The calls that are under way in it.
-    slots: list[Slot]
+    slots: list[OccupiedSlot]
 
     def __init__(self, db: Backend, usage: Usage, request: ClaimRequest, *, remote: bool) -> None:
         self.db, self.usage, self.request, self.remote = db, usage, request, remote
@@ -53,7 +53,7 @@ class ClaimTransaction(LimitScope):
         self.gates = [gate.for_claim(self) for gate in gates]
 
     @cached_property
-    def slots(self) -> list[Slot]:  # type: ignore[override]
+    def slots(self) -> list[OccupiedSlot]:  # type: ignore[override]
         return occupied_slots(self.lock, [self.state], self.request, remote=self.remote)[0]
 
 
