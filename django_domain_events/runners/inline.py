@@ -137,9 +137,9 @@ def inline_context() -> Context:
 def _backfill(db: Backend, subscribers: Sequence[Subscriber]) -> None:
     for subscriber in subscribers:
         if subscriber.backfill is not None:
-            from django_domain_events.queue.backfill.follower import Follower
+            from django_domain_events.queue.backfill.walker import Walker
 
-            Follower(db, subscriber, lambda page: report_unrouted(db, page.unrouted), paced=False).catch_up()
+            Walker(db, subscriber, lambda page: report_unrouted(db, page.unrouted), paced=False).catch_up()
 
 
 def _due_now(

@@ -1,7 +1,7 @@
 from django_domain_events import publish
 from django_domain_events.backends import database
 from django_domain_events.declarations.discovery import get_registry
-from django_domain_events.queue.backfill.follower import Follower
+from django_domain_events.queue.backfill.walker import Walker
 from tests.support import internals
 
 DAY = 86_400
@@ -17,4 +17,4 @@ def days_pass(days):
 
 def follower(*, paced=False):
     """What a manager keeps for the subscriber "view"."""
-    return Follower(database(), get_registry().subscriber("view"), lambda page: None, paced=paced)
+    return Walker(database(), get_registry().subscriber("view"), lambda page: None, paced=paced)

@@ -25,7 +25,7 @@ _IDLE_SECONDS = 1.0
 _NOTE_EVERY = timedelta(minutes=1)
 
 
-class Follower:
+class Walker:
     """One subscriber's backfill. All that it keeps in memory only saves reading ids again."""
 
     def __init__(
@@ -111,7 +111,7 @@ class Follower:
         if rows:
             now = self._db.now()
             if self._policy.keeps_order:
-                # Its history has old due times. As after a pause, that is no reason to call it overdue.
+                # The history's deliveries have old due times. As after a pause, they are not overdue.
                 states = SubscriberState.objects.using(self._db.alias)
                 states.filter(name__in=self.subscriber.names).update(resumed_at=now)
             self._stored(rows).update(caught_up_at=now)
