@@ -40,7 +40,7 @@ observers: list[Callable[[list[Event]], None]] = []
 
 def on_commit(committed: Committed) -> None:
     if committed.first and is_reserved(committed.first.name):
-        # Such rows are no events, so neither `event_published` nor the test helpers hear of them.
+        # Such a row is a task, not an event, so `event_published` and the test helpers do not get it.
         committed = committed._replace(events=[])
 
     written_at = clocks.monotonic()
@@ -64,8 +64,8 @@ def wake_on_commit(db: Backend) -> None:
     on_commit(Committed(db, [], True, []))
 
 
-def announce(db: Backend, event: Event) -> None:
-    """`on_commit`, for a group's `then` event."""
+def on_group_closed(db: Backend, event: Event) -> None:
+    """Arrange the steps after the commit for a `then` event that has just been written."""
     on_commit(Committed(db, [event], True, []))
 
 
@@ -76,10 +76,10 @@ def finish_groups(db: Backend, uuids: Collection[UUID] | None = None) -> bool:
     """
     if uuids is not None and not uuids:
         return False
-    # Imported here, so that a project with no groups never does.
+    # Imported here, so that a project with no groups never loads it.
     from django_domain_events.queue.groups.checker import GroupChecker
 
-    checker = GroupChecker(db, announce)
+    checker = GroupChecker(db, on_group_closed)
     checker.sweep() if uuids is None else checker.ask(uuids)
     try:
         checker.finish()

@@ -16,7 +16,7 @@ from django_domain_events.exceptions import InvalidEvent
 from django_domain_events.models import Event
 from django_domain_events.models.group import OpenGroup
 from django_domain_events.publishing import migrating
-from django_domain_events.publishing.commit import announce
+from django_domain_events.publishing.commit import on_group_closed
 from django_domain_events.publishing.prepare import prepare_given
 from django_domain_events.publishing.publication import Publication
 from django_domain_events.queue.groups.closing import close, store_counts
@@ -77,7 +77,7 @@ class PublicationWithThen(Publication):
                 # Closing needs today's tables. Without those, a manager does it later.
                 is_done = not (self._is_outdated or any(new.deliveries for new in planned))
                 if is_done and (event := close(self._db, opened, Counter())):
-                    announce(self._db, event)
+                    on_group_closed(self._db, event)
         return members
 
     def _key(self, route: Route) -> tuple[int | None, str] | None:

@@ -10,7 +10,7 @@ from uuid import UUID
 
 from django_domain_events.backends.base import Backend
 from django_domain_events.models import Event
-from django_domain_events.publishing.commit import announce
+from django_domain_events.publishing.commit import on_group_closed
 
 if TYPE_CHECKING:
     from django_domain_events.queue.groups.checker import GroupChecker
@@ -57,11 +57,11 @@ class GroupChecks:
 
     @cached_property
     def _checker(self) -> "GroupChecker":
-        # Imported here, so that a project with no groups never does.
+        # Imported here, so that a project with no groups never loads it.
         from django_domain_events.queue.groups.checker import GroupChecker
 
-        return GroupChecker(self._db, self._announce)
+        return GroupChecker(self._db, self._on_closed)
 
-    def _announce(self, db: Backend, event: Event) -> None:
-        announce(db, event)
+    def _on_closed(self, db: Backend, event: Event) -> None:
+        on_group_closed(db, event)
         self._notify()
