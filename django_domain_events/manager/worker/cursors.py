@@ -32,7 +32,7 @@ class Cursors:
     def __init__(
         self, db: Backend, timer: PollTimer, clock: Clock, poll_soon: Callable[[], None], *, once: bool
     ) -> None:
-        self.background = BackgroundPolls(self._look_behind, clock)
+        self.background = BackgroundPolls(self._poll_in_background, clock)
         self._db, self._timer, self._clock, self._poll_soon, self._once = db, timer, clock, poll_soon, once
         self._names: Sequence[str] = ()
         self._by_name: dict[str, Cursor] = {}
@@ -97,7 +97,7 @@ class Cursors:
         self._trusted_until = self._clock() + seconds
         return rows
 
-    def _look_behind(self) -> None:
+    def _poll_in_background(self) -> None:
         """On the other thread. It leaves the cursors to the dispatcher's next poll."""
         found = _cursors_of(self._poll_from_front())
         self._found_in_background.append(found)

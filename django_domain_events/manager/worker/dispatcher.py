@@ -187,7 +187,7 @@ class Dispatcher:
         for _ in range(len(self._notified)):
             load = self._loads_by_name.get(name := self._notified.popleft())
             if load and not load.paused and self._is_mine(load.policy.subscriber):
-                load.note_news(name, now)
+                load.note_notification(name, now)
         self.polls.is_wanted = True
 
     def _has_ready_work(self, now: float) -> bool:

@@ -72,7 +72,7 @@ class FairScheduler:
         def is_entitled(load: SubscriberLoad) -> bool:
             if not load.may_need_a_spare(now) or (load.slots and for_partitions <= 0):
                 return False
-            is_new_work = load.partitions.has_news if load.slots else load.had_caught_up
+            is_new_work = load.partitions.was_notified if load.slots else load.had_caught_up
             return room > 0 or (room == 0 and is_new_work)
 
         if not (entitled := [load for load in ready if is_entitled(load)]):

@@ -88,12 +88,12 @@ class SubscriberLoad:
         """How many of its slots are not the first of their partition."""
         return max(0, self.slots - max(1, self.partitions.count_running()))
 
-    def note_news(self, name: str, now: float) -> None:
+    def note_notification(self, name: str, now: float) -> None:
         """A publisher has told of new work under this name."""
         self.due_at[name] = min(now, self.due_at.get(name, now))
         if self.partitions.is_in_use(now):
             # The partitions that made its last claim find nothing need not be the one that has work now.
-            self.partitions.has_news = True
+            self.partitions.was_notified = True
             self.end_back_off()
 
     def ready_at(self) -> float:

@@ -26,7 +26,7 @@ class PartitionLoad:
         #: When a partition next has work, as the last poll found.
         self.due_at = math.inf
         #: A publisher has told of new work since the last claim.
-        self.has_news = False
+        self.was_notified = False
         self._expected_until = self._unmixed_until = -math.inf
         self._seconds_per_call: dict[int, float] = {}
         # Those of these partitions whose last call succeeded.
@@ -70,7 +70,7 @@ class PartitionLoad:
         return PartitionUse(running, known, usual_seconds, is_spare, may_mix, further, self._recent_claims)
 
     def claimed(self, claim: Claim, now: float, *, concurrent: bool) -> None:
-        self.has_news = False
+        self.was_notified = False
         if claim.has_partitions:
             self._expected_until = now + _EXPECTED_SECONDS
             self._note_claim(claim, now)
