@@ -19,7 +19,7 @@ def behind(head: Delivery) -> DeliveryQuerySet:
         head.key
         and (head.order_state == OrderState.HOLDING or head.status == Status.FAILED)
         and _keeps_order(head.subscriber)
-        # Those that were claimed along with the head stay marked as HOLDING.
+        # A released follower is marked as HOLDING too, so check that this is the head.
         and ahead_of(head) is None
     ):
         return rows.filter(

@@ -112,7 +112,7 @@ class _Psycopg2(_Libpq):
 
     def receive_notifications(self, seconds: float) -> list[str]:
         driver = self._driver
-        # It collects notifications in a list, also while it runs a query.
+        # The driver collects notifications in a list, also during queries, so some may be there already.
         select.select([driver], [], [], 0 if driver.notifies else seconds)
         driver.poll()
         received, driver.notifies = driver.notifies, []

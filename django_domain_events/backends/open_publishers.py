@@ -34,7 +34,7 @@ class OpenPublishers:
         """
         vendor = self._db.connection.vendor
         if vendor == "sqlite":
-            # It has one writer at a time.
+            # SQLite has one writer at a time, so ids commit in order.
             return newest_id
         return self._by_locks(newest_id) if vendor == "postgresql" else self._by_age()
 

@@ -110,7 +110,7 @@ class PostgreSQLBackend(Backend):
         return [_decode_inserted(inserted)] if inserted else []
 
     def _insert_in_first_format(self, event: NewEvent) -> list[Inserted]:
-        # The first function takes no status. It derives that from two fields of its own.
+        # The first release's SQL function takes no status. It derives one from `place` and `failure`.
         deliveries = [
             {**asdict(each), "place": each.order_state, "failure": each.finished or None}
             for each in event.deliveries

@@ -312,8 +312,9 @@ class ClaimRequest:
     partitions: PartitionUse | None = None
     #: The calls are batches, so candidates need their events' `context_key`.
     reads_contexts: bool = False
-    #: A remote worker claims for itself, while other calls wait in its queue. Nobody could tell which of
-    #: these calls caused a crash, so they leave out the rows with a `max_batch`, which a crash there sets.
+    #: This is a remote worker's direct claim, which differs in two ways. Limits must count the calls that
+    #: still wait in the worker's queue. And nobody could tell which of its calls caused a crash, so it skips
+    #: the rows with a `max_batch`, which such a crash sets.
     in_remote_worker: bool = False
     #: A database crash that undid the claim could only repeat handlers, so it need not wait for the disk.
     may_be_lost: bool = False

@@ -202,7 +202,7 @@ class Completer:
             _count(self._result_bytes, claim, self._held[claim].add(arrived[claim]))
 
     def _seconds_to_wait(self, gathered_by: float) -> float:
-        # It ticks even when idle. Waking this thread for each claim would delay the handler's start.
+        # Waking this thread for each claim would delay the handler's start, so it ticks even when idle.
         tick = _SHORT_TICK_SECONDS if any(held.unannounced for held in self._held.values()) else _TICK_SECONDS
         ready_at = [pending.paused_until for pending in self._pending.values() if pending.ready(gathered_by)]
         return max(min(tick, min(ready_at, default=math.inf) - self._clock()), 0)
@@ -276,7 +276,7 @@ class Completer:
             done = [result for result in done if not result.is_final_failure]
         held.unannounced += failed
         self._acknowledge(held, [*done, *lost, *stored.refused])
-        # Those that must wait keep their traceback, but not the handler's variables, which may be huge.
+        # A handler's variables may be huge, so failures that wait for the announcer keep only the traceback.
         for result in failed[::-1][: len(held.unannounced)]:
             for error in chain_of(result.error):
                 clear_frames(error.__traceback__)

@@ -28,7 +28,7 @@ from django_domain_events.queue.envelopes import envelope_of
 def failure_calls(attempt: Attempt, results: list[Result]) -> Iterator["FailureCall"]:
     """A call for each of the attempt's results that awaits the function."""
     for result in results:
-        # What has timed out may still be running, and its thread is not sound. So that waits for a new claim.
+        # A handler that timed out may still be running on this thread, so the function waits for a new claim.
         if result.on_failure is OnFailure.DUE and attempt.hung_at is None:
             yield (call := FailureCall(attempt.claim, result))
             # The runner tidies up by what it finds in the handler's attempt.
@@ -104,7 +104,7 @@ class FailureCall(Attempt):
         [delivery] = self.deliveries
         route = get_registry().route(self.subscriber, delivery.name)
         if route is None or delivery.version > route.version:
-            # It has crashed elsewhere, in code that knows its event. The next claim leaves it to that code.
+            # The delivery failed in a worker whose code knows this event. Leave the function to that code.
             raise AttemptAborted
         assert self._failed.error is not None
         # Decoded anew, since the handler may have changed its own copy.

@@ -50,12 +50,12 @@ class Result:
     failure: Failure | None = None
     # Why it was discarded or released, for `last_error`.
     reason: str = ""
-    # It is stored already, usually by the handler's own transaction.
+    # The result is stored already, usually by the handler's own transaction.
     committed: bool = False
-    # It may have ended its process, so its next attempt runs alone.
+    # The handler may have ended its process, so the delivery's next attempt runs alone.
     suspect: bool = False
     max_batch: int | None = None
-    # Its `when` and key functions have worked at last, and gave it a key or a partition.
+    # For a delivery that was stored unrouted: the key and partition that its functions have now given.
     routing: Routing | None = None
     # For the log: the trouble with the database for which it has used no attempt.
     excuse: str = ""

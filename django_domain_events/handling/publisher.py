@@ -1,4 +1,4 @@
-"""How handling publishes an event. Publishing runs handlers in eager mode, so handling cannot import it."""
+"""Lets `on_failure` publish an event. `publishing/` imports this folder, so it cannot be imported here."""
 
 from collections.abc import Callable
 

@@ -83,7 +83,7 @@ class Duplicates:
             newest = group[-1]
             first_due_at = due_at = as_utc(newest.first_due_at)
             if newest.id not in overtaking:
-                # It is due now, and takes the oldest one's turn among the subscriber's due deliveries.
+                # The newest is due now, and takes the oldest duplicate's place among the due deliveries.
                 first_due_at = min(self._now, first_due_at)
                 due_at = min(as_utc(row.first_due_at) for row in group)
             survivors.append(Survivor(newest.id, _replaced(group), first_due_at, due_at))

@@ -33,7 +33,7 @@ def poll(
 
     `read` takes the place of `db.poll`.
     """
-    # That comes with the first name's row, so there must be a name.
+    # The next tick is a column of the first name's row, so ask for at least one name.
     names = [name for each in subscribers for name in each.names] or [""]
     polled = (read or db.poll)(names)
     if on_tick:

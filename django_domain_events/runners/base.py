@@ -81,7 +81,7 @@ def add_results(completer: Completer, claim: Claim, results: Sequence[Result]) -
     for result in results:
         if result.error is not None and not (result.is_final_failure and delivery_failed.receivers):
             release_frames(result.error)
-            # It may hold a whole response. Storing needs only its text, and to know a timeout.
+            # An error may hold a whole HTTP response. Storing needs only its text, unless it is a timeout.
             if not isinstance(result.error, HandlerTimeout):
                 result.error = None
     completer.add(claim, results)

@@ -219,7 +219,7 @@ class Watchdog:
     def _report_stuck(self, watch: TimedWatch, call: TimedCall, *, at_fault: bool) -> None:
         call.stuck = True
         if at_fault:
-            # Its thread may live on for long, and its retry would wait for its locks.
+            # The stuck thread may live on for long, and the retry would wait for its database locks.
             call.is_cut_off = True
             _in_background("cutter", queries.cut_all, watch.connections.sessions())
         if self.monitor:

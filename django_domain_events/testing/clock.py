@@ -61,7 +61,7 @@ class SimulatedTime:
         stored = dict(self._stored.order_by().values_list("event_name").annotate(first=first))
         self._has_stored = bool(stored)
         if stored and self._is_ahead:
-            # One that was set or resumed since the last move has started from the real time.
+            # A schedule that was set or resumed since the clock last moved has started from the real time.
             self._skip_to_calendar(self._stored.filter(failing_since=None))
         if self._ticks:
             ticks += [

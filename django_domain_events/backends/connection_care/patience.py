@@ -6,7 +6,7 @@ import time
 from django_domain_events.conf import get_settings
 
 _LEAST_SECONDS = 0.75
-# It must outlast any pause before a step that was given up is tried again.
+# A longer wait must still be remembered when the step that was given up is tried again.
 _REMEMBER_SECONDS = 120
 
 

@@ -96,7 +96,7 @@ class Scheduler(Chore):
             batch = self._stored.publish_batch(self._db.now())
         finally:
             if time.monotonic() - started > self._patience.seconds:
-                # It was slow and did not hang, so the next try needs more time.
+                # The batch was slow but did end, so allow the next batch more time.
                 self._patience.double()
         if batch.published:
             self._on_published()

@@ -143,7 +143,7 @@ class WorkerProcess:
         self.was_asked_to_stop = True
         self._send(WorkerCommand(stop_within=within))
         if self.status_file[StatusField.PHASE] == Phase.STARTING:
-            # It has claimed nothing, and now it never will.
+            # A worker that is still starting has claimed nothing, so killing it loses no work.
             self._kill_at = time.monotonic()
             self.process.kill()
         self._kill_at = min(self._kill_at, time.monotonic() + within + EXIT_SECONDS)

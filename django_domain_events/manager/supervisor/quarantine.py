@@ -49,7 +49,7 @@ class Quarantine:
 
     def expire(self, now: float) -> None:
         self._entries = {name: entry for name, entry in self._entries.items() if entry.until > now}
-        # Those that had to share a group move to one that has come free.
+        # A subscriber that had to share a group moves to a group that has come free.
         for group, names in self.groups().items():
             if group and len(names) > 1 and (smallest := self._smallest_own_group()) not in self.groups():
                 self._entries[names[-1]].group = smallest

@@ -160,7 +160,7 @@ def _timeouts(db: Backend, ended: WorkerExit, blamed: set[int]) -> Iterator[_Con
         attempt.timer.started, attempt.timer.limit, attempt.hung_at = stuck.started, stuck.limit, stuck.stack
         results = attempt.conclude(None)
         for result in results:
-            # One that was merely stuck harms no other handler, so its retry needs no worker to itself.
+            # A handler that was merely stuck harms no other, so its retry needs no isolated worker.
             result.suspect = ended.isolated or ended.crash is not None
         yield attempt, results
 
@@ -176,7 +176,7 @@ def _crashes(db: Backend, ended: WorkerExit, blamed: set[int]) -> Iterator[_Conc
     call = ended.in_flight[0]
     [delivery] = db.load([call.delivery_id])
     if delivery.awaits_on_failure:
-        # Its function has crashed, which uses no attempt. The next claim counts the crashes.
+        # The crash was in the `on_failure` function, which uses no attempt. The next claim counts crashes.
         return
     error = WorkerCrashed(f"The worker {ended.crash} while running only this delivery.")
     failure, seconds = describe_error(error, ended.stacks[delivery.id]), ended.ended_at - call.started

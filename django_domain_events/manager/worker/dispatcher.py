@@ -300,8 +300,8 @@ class Dispatcher:
         else:
             load.found_nothing(claim, self._clock())
         if claim.was_cut_short and claim.try_again_in == 0 and self._is_another_active(load):
-            # It has thousands more rows to set aside. An ordered key needs several steps for each delivery,
-            # and would fall behind if each of those had to wait for such a claim.
+            # This subscriber has thousands more rows to set aside. Another's ordered key needs several steps
+            # for each delivery, and would fall behind if every step had to wait for such a claim.
             load.put_off(self._clock() + (self._clock() - started) / 2)
         if claim.calls or claim.resends:
             runner.submit(claim, self._completer, self._on_slot_freed)

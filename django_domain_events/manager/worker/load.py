@@ -173,7 +173,7 @@ class SubscriberLoad:
         if claim.try_again_in is not None:
             self._not_before = now + claim.try_again_in
         else:
-            # Its due rows are locked, or all its slots are taken, and nothing will say when that ends.
+            # The due rows are locked, or all slots are taken. Nothing will say when that ends, so back off.
             self._back_off = min(self._back_off * 2 or _SHORTEST_BACK_OFF_SECONDS, _LONGEST_BACK_OFF_SECONDS)
             self._backing_off_until = now + self._back_off
 

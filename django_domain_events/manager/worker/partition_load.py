@@ -29,7 +29,7 @@ class PartitionLoad:
         self.was_notified = False
         self._expected_until = self._unmixed_until = -math.inf
         self._seconds_per_call: dict[int, float] = {}
-        # Those of these partitions whose last call succeeded.
+        # The timed partitions whose last call succeeded.
         self._succeeding: set[int] = set()
         # The running claims that have partitions, and whether one thread has several partitions' calls.
         self._running: dict[Claim, bool] = {}

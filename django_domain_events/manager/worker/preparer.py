@@ -20,7 +20,7 @@ from django_domain_events.text import one_line
 
 _RETRY_SECONDS = 0.25
 
-# It outlasts a preparation, so that a slow statement that was cut gets longer the next time.
+# Kept between preparations, so that a slow statement that was cut gets more time on the next try.
 _patience: defaultdict[Subscriber, Patience] = defaultdict(Patience)
 
 

@@ -75,7 +75,7 @@ class KeyGate(Gate):
 
     def _finds_outdated(self, db: Backend, now: datetime, *, has_partitions: bool) -> bool:
         rows, lease = self.option.outdated(db), timedelta(seconds=longest_lease_seconds())
-        # One query for each index. They count, since a LIMIT would tempt the planner to scan the table.
+        # One query for each index. Each uses COUNT, since a LIMIT would tempt the planner to scan the table.
         kinds = (
             rows._with_status(*FAILING),
             rows.filter(order_state__in=(OrderState.HOLDING, OrderState.BLOCKED)),

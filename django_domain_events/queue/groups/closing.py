@@ -95,7 +95,7 @@ def _plan(group: OpenGroup, known_to_publisher: dict[str, Any], now: datetime) -
                 routing = routing._replace(key=UUID(key))
         delivery = plan.plan_delivery(policy, routing, wait=wait, position=position)
         if plan.needs_payload(policy):
-            # Its `when` may be false, so it must not replace a duplicate yet.
+            # Nobody has called `when` yet. It may be false, so this delivery must not replace a duplicate.
             delivery.unrouted, delivery.replaceable = True, False
         deliveries.append(delivery)
         position += delivery.position is not None

@@ -28,5 +28,5 @@ def reorder(db: Backend, due_times: Mapping[int, datetime]) -> None:
     db.update_each({id: {"first_due_at": due_at, "replaces": 0} for id, due_at in due_times.items()})
     rows = db.deliveries.filter(id__in=due_times)
     rows.exclude(key=None).update(order_state=OrderState.QUEUED)
-    # One that waits for its turn in a sequence stays blocked.
+    # A delivery that waits for its turn in a sequence stays blocked.
     rows.exclude(order_state=OrderState.BLOCKED).update(due_at=F("first_due_at"), ready_at=None)

@@ -140,7 +140,7 @@ class HandlerConnections:
         return kept
 
     def _discard(self, session: HandlerSession, *, is_sound: bool = False) -> None:
-        # It stays listed while it closes, so that the watchdog can cut it.
+        # Closing may hang, so the session stays listed meanwhile, where the watchdog can cut it.
         session.close(is_sound=is_sound)
         self._sessions.pop(session.connection, None)
         # An interruption can leave Django's own bookkeeping half done, so the wrapper goes too.
