@@ -18,7 +18,7 @@ SHOP := $(VENV)/installed-webhooks $(call driver,$(or $(value DATABASE_URL),$(en
 # The tests start hundreds of processes, and each would compile the package again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: help demo serve test faults chaos runners brokers ecosystem browser packaging matrix bench neighbours tenants webhooks workflows soak lint
+.PHONY: help demo serve test faults chaos proof runners brokers ecosystem browser packaging matrix bench neighbours tenants webhooks workflows soak lint
 .NOTPARALLEL:
 
 help:
@@ -27,6 +27,7 @@ help:
 	@echo "make test     run the tests, on SQLite or on DATABASE_URL"
 	@echo "make faults   run the tests that kill real processes and servers"
 	@echo "make chaos    publish and deliver amid random faults on each database, and check every promise"
+	@echo "make proof    the long fault runs: an upgrade under load, every feature, and a million deliveries"
 	@echo "make runners  run the tests with real Celery and django.tasks workers (Python 3.12 or later)"
 	@echo "make brokers  run the recipes of docs/recipes/brokers.md against Redis, RabbitMQ, NATS and a mock Kafka"
 	@echo "make ecosystem  run the tests beside other people's packages, such as gevent (Python 3.13)"
@@ -57,6 +58,12 @@ faults: $(TEST_TOOLS) $(VENV)/installed-postgresql $(VENV)/installed-mysql
 CHAOS_DATABASES ?= sqlite postgresql mariadb
 chaos: $(TEST_TOOLS) $(VENV)/installed-postgresql $(VENV)/installed-mysql
 	@for database in $(CHAOS_DATABASES); do $(BIN)/python -m tests.chaos $$database $(CHAOS_ARGS) || exit; done
+
+proof_size = $(if $(filter postgresql,$1),--deliveries 1000000 --faults 2000,--deliveries 100000 --faults 200)
+# Each run is long, so a failed one does not keep the others from running.
+proof: $(TEST_TOOLS) $(VENV)/installed-postgresql $(VENV)/installed-mysql
+	@status=0; $(foreach database,$(CHAOS_DATABASES),$(BIN)/python -m tests.chaos $(database) \
+	  --upgrade --all-features --pause 0.5 $(call proof_size,$(database)) $(CHAOS_ARGS) || status=1;) exit $$status
 
 runners: $(TEST_TOOLS) $(VENV)/installed-runners
 	$(BIN)/pytest -n 5 -m runners tests/runners $(PYTEST_ARGS)

@@ -23,7 +23,7 @@ _DOOMED_AT_ONCE = 2000
 class Faults:
     def __init__(self, fleet, chance, cluster, broker):
         self._fleet, self._chance, self._cluster, self._broker = fleet, chance, cluster, broker
-        self.kinds = [
+        common = [
             self.kill_a_worker,
             self.kill_a_supervisor,
             self.kill_a_whole_manager,
@@ -32,16 +32,23 @@ class Faults:
             self.freeze_a_whole_manager,
             self.kill_a_publisher,
             self.freeze_a_publisher,
-            self.fail_in_masses,
+            self.freeze_before_a_commit if cluster else self.hold_the_write_lock,
         ]
-        if cluster:
-            self.kinds += [self.cut_all_connections, self.restart_the_database, self.kill_the_database]
-            self.kinds += [self.silence_one_connection, self.silence_all_connections, self.switch_over]
-            self.kinds += [self.freeze_before_a_commit]
-        else:
-            self.kinds += [self.hold_the_write_lock]
         if broker:
-            self.kinds += [self.flush_redis, self.stop_redis, self.kill_the_celery_worker]
+            common += [self.flush_redis, self.stop_redis, self.kill_the_celery_worker]
+        outages = [self.cut_all_connections, self.restart_the_database, self.kill_the_database]
+
+        #: The first release has no defence against a silent connection or a switchover.
+        self.for_first_release = common + outages if cluster else common
+        #: MariaDB cannot roll back a change of schema, so `migrate` cannot go on from half a migration.
+        self.beside_migrate = common if connection.vendor == "mysql" else self.for_first_release
+        self.kinds = [*self.for_first_release, self.fail_in_masses]
+        if cluster:
+            self.kinds += [self.silence_one_connection, self.silence_all_connections, self.switch_over]
+        if settings.ALL_FEATURES:
+            self.kinds += [self.kill_the_web_server, self.kill_the_operator]
+        #: A switchover copies the whole database, and a mass failure is thousands of failed attempts.
+        self.costly = [self.switch_over, self.fail_in_masses]
 
     def kill_a_worker(self):
         return self._to_a_worker(lambda manager, pid: os.kill(pid, signal.SIGKILL))
@@ -75,14 +82,20 @@ class Faults:
         return True
 
     def kill_a_publisher(self):
-        return self._to_one(self._fleet.running("publisher"), lambda publisher: publisher.kill_group())
+        return self._kill("publisher")
 
     def freeze_a_publisher(self):
         running = self._fleet.running("publisher")
         return self._to_one(running, lambda publisher: self._fleet.freeze(publisher, _FREEZE_SECONDS))
 
     def kill_the_celery_worker(self):
-        return self._to_one(self._fleet.running("celery"), lambda worker: worker.kill_group())
+        return self._kill("celery")
+
+    def kill_the_web_server(self):
+        return self._kill("web")
+
+    def kill_the_operator(self):
+        return self._kill("operator")
 
     def cut_all_connections(self):
         self._cluster.server.cut_connections()
@@ -131,6 +144,9 @@ class Faults:
         self._broker.kill()
         time.sleep(1)
         self._broker.start()
+
+    def _kill(self, role):
+        return self._to_one(self._fleet.running(role), lambda process: process.kill_group())
 
     def _audible_links(self):
         return [link for link in self._cluster.for_managers.links.copy() if not link.is_silent]

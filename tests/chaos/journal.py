@@ -1,8 +1,9 @@
-"""What the processes did, in a file, where no database fault can change it."""
+"""What the processes did, in files, where no database fault can change it."""
 
 import json
 import math
 import os
+import sys
 import time
 from collections import defaultdict
 from contextlib import contextmanager
@@ -13,7 +14,8 @@ from django.conf import settings
 from tests.support.variable_tenancy import active_tenant
 
 
-@dataclass
+# The audit of a long run holds millions.
+@dataclass(slots=True)
 class Run:
     subscriber: str
     n: int
@@ -22,19 +24,25 @@ class Run:
     tenant: str | None
     active_tenant: str | None
     replayed: bool
+    #: It was claimed along with an earlier delivery of its key.
+    is_follower: bool
+    #: The `Version` of the process that ran it.
+    version: int
     started: float
     ended: float | None = None
     ok: bool = False
 
 
-def _append(name, *values):
+def note(name, *values):
     with open(settings.FOLDER / name, "ab", buffering=0) as file:
         file.write(json.dumps(values).encode() + b"\n")
 
 
-def _read(name):
-    path = settings.FOLDER / name
-    return map(json.loads, path.read_text().splitlines() if path.exists() else [])
+def read(name):
+    """The values of each note, oldest first."""
+    if (path := settings.FOLDER / name).exists():
+        with path.open() as file:
+            yield from map(json.loads, file)
 
 
 def line(subscriber, target):
@@ -43,41 +51,47 @@ def line(subscriber, target):
 
 
 @contextmanager
-def running(events, contexts):
-    id, ok, active = os.urandom(8).hex(), False, active_tenant.get()
+def running(events, contexts, *, is_follower=False):
+    id, ok = os.urandom(8).hex(), False
+    active = active_tenant.get() if settings.HAS_FEATURES else None
     deliveries = [
         (line(one.subscriber, one.target), event.n, one.attempt, one.tenant, active, one.replayed)
         for event, one in zip(events, contexts, strict=True)
     ]
-    _append("runs", id, time.monotonic(), deliveries)
+    note("runs", id, time.monotonic(), deliveries, is_follower, settings.VERSION)
     try:
         yield
         ok = True
     finally:
-        _append("runs", id, time.monotonic(), ok)
+        note("runs", id, time.monotonic(), ok)
 
 
 def runs():
     """Each subscriber's runs, by event number."""
-    by_id, found = {}, defaultdict(lambda: defaultdict(list))
-    for id, at, value in _read("runs"):
-        if id in by_id:
-            for run in by_id[id]:
+    unended, found = {}, defaultdict(lambda: defaultdict(list))
+    for id, at, value, *of_call in read("runs"):
+        if id in unended:
+            for run in unended.pop(id):
                 run.ended, run.ok = at, value
         else:
-            by_id[id] = [Run(*delivery, at) for delivery in value]
-            for run in by_id[id]:
+            unended[id] = [Run(*map(_shared, delivery), *of_call, at) for delivery in value]
+            for run in unended[id]:
                 found[run.subscriber][run.n].append(run)
     return found
 
 
+def _shared(value):
+    return sys.intern(value) if isinstance(value, str) else value
+
+
 def note_moment(name):
-    _append("moments", name, time.monotonic())
+    if not has_come(name):
+        note("moments", name, time.monotonic())
 
 
 def moment(name):
     """When it was first noted. Infinitely late if it has not been."""
-    return min((at for noted, at in _read("moments") if noted == name), default=math.inf)
+    return min((at for noted, at in read("moments") if noted == name), default=math.inf)
 
 
 def has_come(name):
@@ -85,8 +99,8 @@ def has_come(name):
 
 
 def note_numbers(name, numbers):
-    _append(name, *numbers)
+    note(name, *numbers)
 
 
 def numbers(name):
-    return {n for noted in _read(name) for n in noted}
+    return {n for noted in read(name) for n in noted}

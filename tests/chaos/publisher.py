@@ -3,17 +3,34 @@
 import itertools
 import math
 import random
-import sys
 import time
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 
-import django
 from django.conf import settings
 from django.db import Error as DatabaseFault
 from django.db import connection, transaction
 
-from django_domain_events import event_tenant, publish, publish_group
+from django_domain_events import publish, publish_group
+from tests.chaos import journal
+from tests.chaos.ledger.events import (
+    NUMBERS_PER_PUBLISHER,
+    PACKED_EVERY,
+    PARCEL_EVERY,
+    TENANTS,
+    Counted,
+    Packed,
+    Placed,
+    Settled,
+)
+from tests.chaos.ledger.models import Order, Parcel
+from tests.chaos.versions import Version
 
+if settings.HAS_FEATURES:
+    from django_domain_events import event_tenant
+
+#: While this file exists, the managers are far behind, and publishers slow down.
+SLOW_DOWN = settings.FOLDER / "slow-down"
+_SLOWER_BY = 5
 # A backfill looks for new events once a second.
 _LATE_SECONDS, _SECONDS_BETWEEN_LATE_COMMITS, _LATE_EVENTS = 2, 4, 12
 
@@ -22,60 +39,78 @@ class RollBack(Exception):
     pass
 
 
-def main(number, seed):
-    from tests.chaos import journal
-    from tests.chaos.ledger.events import (
-        NUMBERS_PER_PUBLISHER,
-        PACKED_EVERY,
-        TENANTS,
-        Packed,
-        Placed,
-        Settled,
-    )
-    from tests.chaos.ledger.models import Order
+class Publisher:
+    def __init__(self, number, seed):
+        self._chance = random.Random(f"{seed} {number}")
+        self._numbers = itertools.count(int(number) * NUMBERS_PER_PUBLISHER)
+        self._counted = None
 
-    chance, numbers = random.Random(f"{seed} {number}"), itertools.count(number * NUMBERS_PER_PUBLISHER)
+    def run(self):
+        # SQLite has one writer, so nothing can overtake an open transaction.
+        late_at = 0 if settings.VERSION is Version.FEATURES and not settings.ON_SQLITE else math.inf
+        while True:
+            count = self._chance.randint(2, 30) if self._chance.random() < 0.1 else 1
+            if is_late := time.monotonic() > late_at and journal.has_come("joining"):
+                count = _LATE_EVENTS
+                late_at = time.monotonic() + _LATE_SECONDS + _SECONDS_BETWEEN_LATE_COMMITS
+            try:
+                committed = self._place(count, time.monotonic(), is_late=is_late)
+                if not journal.has_come("deploy"):
+                    journal.note_numbers("history", committed)
+                _send_parcels(committed)
+                self._count_the_second()
+            except DatabaseFault:
+                connection.close()
+            time.sleep(count / settings.EVENTS_PER_SECOND * (_SLOWER_BY if SLOW_DOWN.exists() else 1))
 
-    def place(count, *, savepoint=False, is_late=False):
+    def _place(self, count, at, *, savepoint=False, is_late=False):
         """Returns the numbers that it has kept."""
-        tenant, own = chance.choice(TENANTS), list(itertools.islice(numbers, count))
-        then = Settled(n=own[0]) if chance.random() < (0.15 if count == 1 else 0.5) else None
-        facts = {
-            "tenant": tenant,
-            "group": then and then.n,
-            "by_new_release": settings.IS_NEW_RELEASE,
-            "after_joining": journal.has_come("joining"),
-            "is_late": is_late,
-        }
-        with suppress(RollBack), transaction.atomic(), event_tenant(tenant):
+        chance, own = self._chance, list(itertools.islice(self._numbers, count))
+        tenant, group = None, None
+        if settings.HAS_FEATURES:
+            tenant = chance.choice(TENANTS)
+            group = own[0] if chance.random() < (0.15 if count == 1 else 0.5) else None
+        facts = {"tenant": tenant, "group": group, "version": settings.VERSION, "at": at, "is_late": is_late}
+        facts["after_joining"] = journal.has_come("joining")
+        as_tenant = event_tenant(tenant) if settings.HAS_FEATURES else nullcontext()
+        with suppress(RollBack), transaction.atomic(), as_tenant:
             Order.objects.bulk_create([Order(n=n, **facts) for n in own])
-            events = [Placed(n=n) for n in own]
-            publish(events[0], then=then) if count == 1 else publish_group(events, then=then)
+            Parcel.objects.bulk_create([Parcel(n=n, tenant=tenant) for n in _with_parcels(own)])
+            events, options = [Placed(n=n) for n in own], {"then": Settled(n=group)} if group else {}
+            publish(events[0], **options) if count == 1 else publish_group(events, **options)
             publish_group([Packed(n=n) for n in own if n % PACKED_EVERY == 0])
             journal.note_numbers("published", own)
             if not savepoint and chance.random() < 0.3:
-                own += place(1, savepoint=True)
+                own += self._place(1, at, savepoint=True)
             time.sleep(_LATE_SECONDS if is_late else chance.random() * 0.005)
             if not is_late and chance.random() < (0.5 if savepoint else 0.15):
                 raise RollBack
             return own
         return []
 
-    # SQLite has one writer, so nothing can overtake an open transaction.
-    late_at = math.inf if settings.IS_NEW_RELEASE or settings.ON_SQLITE else 0
-    while True:
-        count = chance.randint(2, 30) if chance.random() < 0.1 else 1
-        if is_late := time.monotonic() > late_at and journal.has_come("joining"):
-            count, late_at = _LATE_EVENTS, time.monotonic() + _LATE_SECONDS + _SECONDS_BETWEEN_LATE_COMMITS
-        try:
-            committed = place(count, is_late=is_late)
-            if not journal.has_come("deploy"):
-                journal.note_numbers("history", committed)
-        except DatabaseFault:
-            connection.close()
-        time.sleep(count / settings.EVENTS_PER_SECOND)
+    def _count_the_second(self):
+        """The other publisher does the same at about the same time."""
+        if (second := int(time.time())) != self._counted:
+            event = publish(Counted(n=second), idempotency_key=second)
+            journal.note("counted", second, event.created)
+            self._counted = second
 
 
-if __name__ == "__main__":
-    django.setup()
-    main(int(sys.argv[1]), sys.argv[2])
+def _with_parcels(numbers):
+    return [n for n in numbers if n % PARCEL_EVERY == 0] if settings.HAS_FEATURES else []
+
+
+def _send_parcels(numbers):
+    """In autocommit, so that only the sources put each write and its event in one transaction."""
+    for parcel in Parcel.objects.filter(n__in=_with_parcels(numbers)):
+        with event_tenant(parcel.tenant):
+            parcel.is_sent = True
+            parcel.save()
+            # This one changes nothing, so it must publish nothing.
+            parcel.save()
+            if parcel.n % 2:
+                parcel.delete()
+
+
+def main(number, seed):
+    Publisher(number, seed).run()

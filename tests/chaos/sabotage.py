@@ -139,6 +139,23 @@ def ticks():
     Schedule.due_ticks = lambda *arguments: due(*arguments)[-1:] * 2
 
 
-_OF_DELIVERIES = (token, transaction, limits, tenants, targets)
-_OF_FEATURES = (groups, failures, steps, forget, late, purge, history, ticks)
+def delays():
+    """A subscriber's `delay` is ignored."""
+    from django_domain_events.queue import plan
+
+    plan.delay_seconds = lambda *arguments, **options: 0
+
+
+def repeats():
+    """Idempotency keys are ignored, also those of inbound webhooks, and every save counts as a change."""
+    from django_domain_events.publishing.publication import Publication
+    from django_domain_events.sources.saves import SaveSource
+
+    publish_one = Publication.publish_one
+    Publication.publish_one = lambda publication, outgoing, key=None: publish_one(publication, outgoing)
+    SaveSource.counts = lambda *arguments: True
+
+
+_OF_DELIVERIES = (token, transaction, limits, tenants, targets, delays)
+_OF_FEATURES = (groups, failures, steps, forget, late, purge, history, ticks, repeats)
 WAYS = {way.__name__: way for way in (*_OF_DELIVERIES, *_OF_FEATURES)}

@@ -27,12 +27,13 @@ pytestmark = [pytest.mark.faults, pytest.mark.only_on("postgresql")]
             ],
         ),
         (
-            "limits tenants token groups failures steps history ticks",
+            "limits tenants token groups failures steps history ticks delays repeats",
             [
                 *["out of order", "started while paused", "in the wrong tenant"],
                 *["then events early", "then events doubled", "failure events doubled", "steps doubled"],
                 *["backfill doubled", "backfill out of order"],
                 *["backfill wrongly replayed or live", "ticks missing", "ticks doubled"],
+                *["started before their delay", "keyed events doubled", "source events doubled"],
             ],
         ),
     ],

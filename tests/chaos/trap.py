@@ -10,9 +10,12 @@ from django.conf import settings
 from django.db import Error as DatabaseFault
 from django.db import connection
 
-from django_domain_events.handling.attempt import current_attempt
-from django_domain_events.queue import transitions
 from tests.chaos import journal
+from tests.chaos.versions import Version
+
+if settings.VERSION > Version.FIRST_RELEASE:
+    from django_domain_events.handling.attempt import current_attempt
+    from django_domain_events.queue import transitions
 
 _ARMED, _SPRUNG = settings.FOLDER / "trap-armed", settings.FOLDER / "trap-sprung"
 
@@ -31,13 +34,17 @@ def disarm():
     return True
 
 
-def step_in():
+def step_in(context):
     """If the trap is armed, freeze this manager."""
     if not disarm():
         return
-    attempt = current_attempt()
     # With no timeout to step in when it wakes, only its token can keep it from committing.
-    attempt.timer.restart(after=60)
+    if settings.VERSION is Version.FIRST_RELEASE:
+        attempt = context._attempt
+        attempt.restart_clock(after=60)
+    else:
+        attempt = current_attempt()
+        attempt.timer.restart(after=60)
     draft = _SPRUNG.with_suffix(".draft")
     draft.write_text(json.dumps([os.getpgrp(), attempt.deliveries[0].id, attempt.claim.lease.token]))
     draft.rename(_SPRUNG)

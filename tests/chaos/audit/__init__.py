@@ -1,14 +1,32 @@
 """Holds what ran against the ledger. Each module's `check` returns figures, and counts of broken promises."""
 
-from tests.chaos.audit import backfills, deliveries, failures, groups, steps, ticks
+from django.conf import settings
+
+from tests.chaos.audit import (
+    backfills,
+    deliveries,
+    failures,
+    followers,
+    groups,
+    idempotency,
+    operator,
+    sources,
+    steps,
+    ticks,
+    upgrade,
+    webhooks,
+)
 from tests.chaos.audit.evidence import Evidence
 
 
-def audit():
+def audit(*, has_upgraded):
     """Returns figures, and counts of broken promises, which must all be 0."""
     evidence = Evidence()
     figures, broken = deliveries.check(evidence)
-    for feature in (groups, failures, steps, backfills, ticks):
+    features = [followers, groups, failures, steps, backfills, ticks, idempotency, sources]
+    features += [webhooks, operator] if settings.ALL_FEATURES else []
+    features += [upgrade] if has_upgraded else []
+    for feature in features:
         own_figures, own_broken = feature.check(evidence)
         figures |= own_figures
         broken |= own_broken

@@ -1,4 +1,4 @@
-"""A subscriber that joins in mid-run gets each event once, whichever release has published it."""
+"""A subscriber that joins in mid-run gets each event once, whichever version has published it."""
 
 from django.conf import settings
 
@@ -8,7 +8,8 @@ from django_domain_events.models.backfill import Backfill, awaits_backfill
 from tests.chaos import journal
 from tests.chaos.ledger.events import Packed, Placed
 from tests.chaos.ledger.models import Order
-from tests.chaos.ledger.subscribers import PLANS
+from tests.chaos.ledger.plans import PLANS
+from tests.chaos.versions import Version
 
 _PLANS = [plan for plan in PLANS.values() if "backfill" in plan.options]
 
@@ -16,7 +17,7 @@ _PLANS = [plan for plan in PLANS.values() if "backfill" in plan.options]
 def check(evidence):
     orders = evidence.orders
     history = journal.numbers("history") & set(orders)
-    live = {n for n, order in orders.items() if order.by_new_release}
+    live = {n for n, order in orders.items() if order.version == Version.BACKFILLS}
     after_joining = {n for n, order in orders.items() if order.after_joining}
 
     missed = doubled = disordered = mislabelled = 0
@@ -33,7 +34,8 @@ def check(evidence):
             doubled += len(effects) - len(set(effects))
             if "ordered_by" in plan.options:
                 # What an old process publishes after the deploy may come late.
-                disordered += evidence.effects_out_of_order([n for n in effects if n in history or n in live])
+                in_order = [n for n in effects if n in history or n in live]
+                disordered += evidence.effects_out_of_order(plan, in_order)
             if plan.event is Placed:
                 runs = [run for tries in evidence.runs[line].values() for run in tries]
                 mislabelled += sum(run.n in history for run in runs if not run.replayed)
@@ -61,10 +63,10 @@ def are_on_record():
     return Backfill.objects.values("subscriber").distinct().count() == len(_PLANS)
 
 
-def have_met_both_releases():
+def have_met_both_versions():
     since = Order.objects.filter(after_joining=True)
-    old = since.filter(by_new_release=False, is_late=not settings.ON_SQLITE)
-    return old.exists() and since.filter(by_new_release=True).exists()
+    old = since.filter(version=Version.FEATURES, is_late=not settings.ON_SQLITE)
+    return old.exists() and since.filter(version=Version.BACKFILLS).exists()
 
 
 def not_yet_added():

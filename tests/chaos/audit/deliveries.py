@@ -9,8 +9,10 @@ from django.conf import settings
 
 from django_domain_events.models import Delivery, Event
 from tests.chaos import journal
-from tests.chaos.ledger.events import QUIET_TENANT, key_of
-from tests.chaos.ledger.subscribers import BREAKER, DOOMED_ATTEMPTS, PAUSED, PLANS, STARTS_PER_SECOND
+from tests.chaos.ledger.events import QUIET_TENANT, TENANTS, key_of
+from tests.chaos.ledger.plans import DOOMED_ATTEMPTS, PLANS
+from tests.chaos.ledger.plans.basics import PAUSED, STARTS_PER_SECOND
+from tests.chaos.ledger.plans.features import BREAKER
 from tests.support.project import most_at_once
 
 _RATE_WINDOW_SECONDS = 3
@@ -23,7 +25,7 @@ def check(evidence):
     stored = Counter((name, data["n"]) for name, data in events.values_list("name", "data"))
     doomed = Delivery.objects.filter(subscriber="doomed")
 
-    lost = doubled = disordered = over_limit = probes = past_breaker = 0
+    lost = doubled = disordered = over_limit = early = probes = past_breaker = 0
     lines = {name: plan for plan in PLANS.values() for name in plan.lines}
     for name, plan in lines.items():
         # These have checks of their own.
@@ -39,15 +41,20 @@ def check(evidence):
             doubled += len(effects[name]) - len(done)
         lost += len(set(expected) - done)
         if "ordered_by" in options and options.get("atomic"):
-            disordered += evidence.effects_out_of_order(effects[name])
+            disordered += evidence.effects_out_of_order(plan, effects[name])
         elif "ordered_by" in options:
-            disordered += evidence.out_of_order([(run.n, run.started, run.ended) for run in leased])
-            disordered += _ahead_of_their_turn(evidence, expected, runs[name])
+            disordered += evidence.out_of_order(plan, [(run.n, run.started, run.ended) for run in leased])
+            disordered += _ahead_of_their_turn(evidence, plan, expected, runs[name])
+        # A duplicate's replacement runs when the oldest is due.
+        if "delay" in options and "dedupe_by" not in options:
+            due = {n: evidence.orders[n].at + options["delay"] for n in expected}
+            early += sum(run.started < at for n, at in due.items() for run in runs[name].get(n, ()))
         over_limit += _over_the_concurrency(leased, options.get("concurrency"))
-        for tenant in set(tenants.values()):
-            own = [run for run in leased if run.tenant == tenant]
-            over_limit += _over_the_concurrency(own, plan.partition.concurrency)
-            over_limit += _over_the_rate(own, plan.partition.rate.count) if plan.partition.rate else 0
+        if partition := options.get("partition"):
+            for tenant in set(TENANTS):
+                own = [run for run in leased if run.tenant == tenant]
+                over_limit += _over_the_concurrency(own, partition.concurrency)
+                over_limit += _over_the_rate(own, partition.rate.count) if partition.rate else 0
         if plan.down_for:
             while_open = _while_open(plan, leased)
             probes += len(while_open)
@@ -55,7 +62,7 @@ def check(evidence):
                 b.started < a.ended + BREAKER.cooldown for a, b in itertools.pairwise(while_open)
             )
 
-    every_run = [run for own in runs.values() for tries in own.values() for run in tries]
+    every_run = list(evidence.every_run())
     recovery = journal.moment("recovery")
     figures = {
         "events committed": len(committed),
@@ -68,6 +75,7 @@ def check(evidence):
         "repeated runs": sum(
             max(sum(run.ok for run in tries) - plan.steps, 0)
             for name, plan in lines.items()
+            if not plan.is_rebuilt
             for tries in runs[name].values()
         ),
     }
@@ -81,6 +89,7 @@ def check(evidence):
         "in the wrong tenant": sum(
             not run.tenant == run.active_tenant == tenants[run.n] for run in every_run if run.n in tenants
         ),
+        "started before their delay": early,
         "started while paused": sum(
             (run.subscriber, run.tenant) == (PAUSED, QUIET_TENANT) and run.started < recovery
             for run in every_run
@@ -118,11 +127,11 @@ def _leased(by_number):
     return sorted(kept, key=lambda run: run.started)
 
 
-def _ahead_of_their_turn(evidence, numbers, by_number):
+def _ahead_of_their_turn(evidence, plan, numbers, by_number):
     """Even a run that a fault repeats, or that has lost its lease, follows a success of the event before."""
     by_key = defaultdict(list)
     for n in sorted(numbers):
-        by_key[evidence.tenants[n], key_of(n)].append(n)
+        by_key[evidence.tenants[n], plan.key_of(n)].append(n)
     return sum(
         not any(before.ok and before.ended <= run.started for before in by_number.get(earlier, ()))
         for same_key in by_key.values()

@@ -3,7 +3,7 @@
 from django_domain_events.models import Event
 from tests.chaos import journal
 from tests.chaos.audit.evidence import compare
-from tests.chaos.ledger.subscribers import PLANS
+from tests.chaos.ledger.plans import PLANS
 
 
 def check(evidence):

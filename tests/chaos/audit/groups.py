@@ -9,10 +9,10 @@ from django_domain_events.models import Delivery, Event
 from django_domain_events.models.group import OpenGroup
 from tests.chaos.audit.evidence import compare
 from tests.chaos.ledger.events import Placed, key_of
-from tests.chaos.ledger.subscribers import PLANS
+from tests.chaos.ledger.plans import PLANS
 
-# A backfill may add its delivery after the group has closed.
-_AWAITED = [plan for plan in PLANS.values() if plan.event is Placed and "backfill" not in plan.options]
+# A backfill or a rebuild may add its delivery after the group has closed.
+_AWAITED = [plan for plan in PLANS.values() if plan.event is Placed and not plan.gets_history]
 
 
 def check(evidence):

@@ -7,7 +7,7 @@ from django.conf import settings
 from tests.chaos import journal
 from tests.chaos.audit.evidence import compare
 from tests.chaos.ledger.models import Effect
-from tests.chaos.ledger.subscribers import PLANS
+from tests.chaos.ledger.plans import PLANS
 
 
 def check(evidence):
@@ -28,7 +28,7 @@ def check(evidence):
     disordered = sum(steps != sorted(steps) for steps in by_delivery.values())
     for line, plan in lines.items():
         if "ordered_by" in plan.options:
-            disordered += evidence.effects_out_of_order(evidence.effects[line])
+            disordered += evidence.effects_out_of_order(plan, evidence.effects[line])
 
     figures = {"atomic steps": len(expected)}
     if not settings.ON_SQLITE:
