@@ -33,7 +33,9 @@ def check_settings(**kwargs: Any) -> list[checks.CheckMessage]:
         read_defaults(settings)
     except ValueError as error:
         text = f"DOMAIN_EVENTS['SUBSCRIBER_DEFAULTS']: {error}"
-        messages.append(_message("E004", text, "It takes the options of subscribe(), but name and aliases."))
+        messages.append(
+            _message("E004", text, "This setting takes the options of subscribe(), except name and aliases.")
+        )
     return messages
 
 

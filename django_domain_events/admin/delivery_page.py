@@ -116,8 +116,8 @@ def _notes(delivery: Delivery) -> Iterator[str]:
             yield gettext("It was discarded while running. It may finish, but will not be retried.")
         else:
             yield gettext(
-                "It was discarded while running, and then interrupted. "
-                "The next claim ends it, and so does discarding it again."
+                "This delivery was discarded while running, and then its handler was interrupted. It "
+                "becomes discarded when a manager next takes it, or when you discard it again."
             )
 
 

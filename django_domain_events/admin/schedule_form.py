@@ -24,7 +24,9 @@ from django_domain_events.tenancy import tenant_text
 from django_domain_events.text import did_you_mean, one_line
 
 _TICKS_SHOWN = 5
-_MOVED = _("A hidden value was moved, or what holds it was changed. Type that value in full.")
+_MOVED = _(
+    "You have moved a hidden value or changed the data around it, so it cannot be kept. Type it in full."
+)
 
 
 class ScheduleForm(forms.Form):

@@ -91,7 +91,7 @@ class Kind(Enum):
     NEW_LIMIT = (
         Severity.SAFE,
         "{} added",
-        "It holds once every manager runs this code, and then for waiting deliveries too.",
+        "The limit applies once every manager runs this code, and then also to waiting deliveries.",
     )
     DROPPED_LIMIT = (Severity.SAFE, "{} removed", "")
     PARTITION_CHANGED = (
@@ -127,15 +127,16 @@ class Kind(Enum):
     BACKFILL_ADDED = (
         Severity.WARNING,
         "backfill added",
-        "Its start is its first kept delivery. It gets each later event that it has no delivery for, also "
-        "of types that were added since, and its `when` is called again for those that it declined. "
-        f"{_UPGRADE_FIRST} its first release purges events that are still to be backfilled.",
+        "The backfill starts at the subscriber's oldest stored delivery. The subscriber gets each "
+        "later event that it has no delivery for, including events of types that it has subscribed "
+        f"to since. Its `when` is called again for the events that it declined. {_UPGRADE_FIRST} its "
+        "first release purges events that are still to be backfilled.",
     )
     BACKFILL_REMOVED = (
         Severity.WARNING,
         "backfill removed",
-        "Its events are kept from the purge, in case of a rollback. Once the deploy is final, run "
-        "`domain_events forget_backfill SUBSCRIBER`.",
+        "The backfill's events are still kept from the purge, in case you roll back. Once the "
+        "deploy is final, run `domain_events forget_backfill SUBSCRIBER`.",
     )
     DROPPED_PATTERN = (
         Severity.CANNOT_JUDGE,
@@ -145,15 +146,16 @@ class Kind(Enum):
     TARGETS_CHANGED = (
         Severity.UNSAFE,
         "targets {}",
-        "A manager with the other code would take an expansion for a plain delivery, or the reverse. Add the "
-        "new form as a subscriber with a new name and no alias, and give the old one a `when` that is always "
-        f"false. Deploy, {_THEN_FORCE}",
+        "Old and new managers would disagree on whether a waiting delivery should find the targets "
+        "or call the handler. Add the new form as a subscriber with a new name and no alias, and "
+        f"give the old one a `when` that is always false. Deploy, {_THEN_FORCE}",
     )
     BACKFILL_RENAMED = (
         Severity.UNSAFE,
         "renamed from {}, and has a backfill",
-        "An old manager does not see deliveries under the new name, and would backfill those events again. "
-        "First deploy the new name as an alias, and then swap the two.",
+        "An old manager does not see deliveries under the new name, and would backfill those events "
+        "again. First deploy the new name as an alias. In a later deploy, swap the name and the "
+        "alias.",
     )
     OLDER_VERSION = (
         Severity.UNSAFE,

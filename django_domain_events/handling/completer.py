@@ -266,7 +266,7 @@ class Completer:
             self.on_members_stored(groups)
         if lost := [result for result in stored.lost if result.delivery.id in held.unacknowledged]:
             logger.warning(
-                "Dropped %d late results of %s: their lease had run out, and they were taken over.",
+                "Dropped %d late results of %s: the lease had run out, and those deliveries were taken over.",
                 len(lost),
                 held.claim.subscriber.name,
             )

@@ -37,8 +37,12 @@ class Action:
 
 
 def add_bulk_flags(parser: ArgumentParser, ids: str) -> None:
-    parser.add_argument("ids", nargs="*", metavar="ID", help=f"The ids of {ids}, if not chosen by filters.")
-    parser.add_argument("--all", action="store_true", help="Needed when no id or filter is given.")
+    parser.add_argument(
+        "ids", nargs="*", metavar="ID", help=f"The ids of the {ids}. You can choose by filters instead."
+    )
+    parser.add_argument(
+        "--all", action="store_true", help="Act on everything. Required when no id or filter is given."
+    )
     add_change_flags(parser)
     add_filters(parser)
 
@@ -115,7 +119,7 @@ def write_report(terminal: Terminal, options: Options, action: Action, report: R
 def _filters(db: Backend, options: Options) -> Filters:
     filters = Filters(db, options)
     if not (filters or options["ids"] or options["all"]):
-        raise CommandError("Say which: give ids or filters, or --all for everything.")
+        raise CommandError("Say which rows to act on: give ids or filters, or --all for everything.")
     return filters
 
 

@@ -55,12 +55,23 @@ def add_filters(parser: ArgumentParser) -> None:
     group.add_argument(
         "--on-failure", action="store_true", help="The deliveries that on_failure has discarded."
     )
-    group.add_argument("--tenant", action="append", metavar="TENANT", help="A tenant's exact text.")
+    group.add_argument(
+        "--tenant",
+        action="append",
+        metavar="TENANT",
+        help="Only this tenant's events. The text must match exactly.",
+    )
     group.add_argument("--no-tenant", action="store_true", help="The events that have no tenant.")
     group.add_argument(
-        "--since", metavar="TIME", help="Published since: 2h, 2026-03-01 or '2026-03-01 14:30'."
+        "--since",
+        metavar="TIME",
+        help="Only events published since this time, such as 2h, 2026-03-01 or '2026-03-01 14:30'.",
     )
-    group.add_argument("--until", metavar="TIME", help="Published before. A date alone includes that day.")
+    group.add_argument(
+        "--until",
+        metavar="TIME",
+        help="Only events published before this time. A date without a time includes that whole day.",
+    )
 
 
 class Filters:

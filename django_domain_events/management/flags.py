@@ -19,7 +19,9 @@ Options = dict[str, Any]
 def add_common_flags(parser: ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="Print JSON, for scripts.")
     parser.add_argument(
-        "--database", metavar="ALIAS", help="Default: the database to which events are written."
+        "--database",
+        metavar="ALIAS",
+        help="The database's alias. Default: the database to which events are written.",
     )
 
 
@@ -36,7 +38,9 @@ def add_change_flags(parser: ArgumentParser) -> None:
 
 
 def add_limit_flag(parser: ArgumentParser, default: int) -> None:
-    parser.add_argument("--limit", default=default, metavar="N", help=f"Show this many. Default: {default}.")
+    parser.add_argument(
+        "--limit", default=default, metavar="N", help=f"Show at most this many rows. Default: {default}."
+    )
 
 
 def read_limit(options: Options) -> int:

@@ -25,26 +25,42 @@ _SWITCH = dict.fromkeys(("1", "true", "yes", "on"), True) | dict.fromkeys(("0", 
 
 def add_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("--processes", metavar="N", help="Worker processes. Default: 1.")
+    add("--processes", metavar="N", help="How many worker processes to run. Default: 1.")
     add("--threads", metavar="N", help="Threads for sync handlers, in each process. Default: 4.")
-    add("--async-concurrency", metavar="N", help="Async handlers at once, in each process. Default: 100.")
+    add(
+        "--async-concurrency",
+        metavar="N",
+        help="How many async handlers may run at once in each process. Default: 100.",
+    )
     add("--queue", action="append", metavar="NAME", help="Serve only this queue. Repeatable. Default: all.")
     add("--subscriber", action="append", metavar="NAME", help="Serve only this subscriber. Repeatable.")
     add(
         "--once",
         action="store_true",
         default=None,
-        help="Do what is due, and what that makes due, then exit.",
+        help="Run the deliveries that are due, and any that come due meanwhile. Then exit.",
     )
     add(
         "--poll-interval",
         metavar="DURATION",
-        help="The longest idle wait. Default: the POLL_INTERVAL setting.",
+        help="The longest time between an idle worker's checks for work. Default: the POLL_INTERVAL setting.",
     )
-    add("--shutdown-timeout", metavar="DURATION", help="How long a stop waits for handlers. Default: 25s.")
-    add("--max-memory", metavar="SIZE", help="Replace a worker that grows past this, such as 512MB.")
+    add(
+        "--shutdown-timeout",
+        metavar="DURATION",
+        help="How long to wait for running handlers when the manager is stopped. Default: 25s.",
+    )
+    add(
+        "--max-memory",
+        metavar="SIZE",
+        help="Replace a worker that uses more memory than this, such as 512MB.",
+    )
     add("--reload", action="store_true", default=None, help="Start new workers when code changes.")
-    add("--database", metavar="ALIAS", help="Default: the database to which events are written.")
+    add(
+        "--database",
+        metavar="ALIAS",
+        help="The database to serve. Default: the database to which events are written.",
+    )
 
 
 def read_options(given: dict[str, Any]) -> Options:

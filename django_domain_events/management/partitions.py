@@ -23,9 +23,21 @@ from django_domain_events.queue.partitions.ids import PartitionId
 
 def add_partition_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("--partition", metavar="TEXT", help="A value of the subscriber's `by`, or else a target or a tenant.")
-    add("--tenant", metavar="TENANT", help="This tenant's partition, or the tenant of a target.")
-    add("--shared", action="store_true", help="The partition of the deliveries with no tenant or key.")
+    add(
+        "--partition",
+        metavar="TEXT",
+        help="The partition's name: a value of the subscriber's `by`, a target or a tenant.",
+    )
+    add(
+        "--tenant",
+        metavar="TENANT",
+        help="Choose this tenant's partition. If --partition names a target, this is that target's tenant.",
+    )
+    add(
+        "--shared",
+        action="store_true",
+        help="Choose the partition of the deliveries that have no tenant and no `by` value.",
+    )
 
 
 def read_partition_flags(subscriber: str, options: Options) -> PartitionId | None:

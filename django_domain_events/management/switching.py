@@ -14,9 +14,14 @@ from django_domain_events.operations.selection import subscriber_names
 
 def add_switch_flags(parser: ArgumentParser) -> None:
     parser.add_argument("names", nargs="*", metavar="SUBSCRIBER", help="A subscriber's name or alias.")
-    parser.add_argument("--subscriber", action="append", metavar="NAME", help="The same, as a flag.")
     parser.add_argument(
-        "--schedule", action="append", metavar="NAME", help="A schedule instead, which may need --tenant."
+        "--subscriber", action="append", metavar="NAME", help="Another way to give a subscriber's name."
+    )
+    parser.add_argument(
+        "--schedule",
+        action="append",
+        metavar="NAME",
+        help="Act on this schedule and not on a subscriber. For a tenant's schedule, add --tenant.",
     )
     add_partition_flags(parser)
     add_change_flags(parser)

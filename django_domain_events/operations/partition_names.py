@@ -108,7 +108,7 @@ def check_can_be_limited(subscriber: str, partition: PartitionId) -> None:
     check_can_be_restricted(subscriber, partition)
     if is_for_expansions(partition.key):
         raise DomainEventsError(
-            f"The limits of {subscriber} count for its targets. Name one as the partition."
+            f"The limits of {subscriber} apply to each of its targets. Give a target as the partition."
         )
 
 

@@ -179,7 +179,7 @@ def test_an_action_changes_only_the_current_tenants_rows_however_they_are_chosen
     assert "zebra" not in question.text
     address = question.request["PATH_INFO"]
     for tenant in ("zebra", None):
-        assert "put to someone else" in told(visit_as(tenant).post(address, {"subscriber": "mail"}))
+        assert "belongs to another user" in told(visit_as(tenant).post(address, {"subscriber": "mail"}))
     assert (stored(own), stored(others)) == before
     client.post(address, {"subscriber": "mail", "again": 1})
 

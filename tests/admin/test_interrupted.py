@@ -45,7 +45,7 @@ def test_a_delivery_discarded_while_its_dead_worker_had_the_lease_can_be_discard
 
     backdate(hours=1)
     page = client.get(url)
-    assert "The next claim ends it, and so does discarding it again." in words(page)
+    assert "when a manager next takes it, or when you discard it again." in words(page)
     press(client, press(client, page, "Discard"), "Yes, discard")
     assert project.statuses(last_error="Obsolete") == {"discarded": 1}
 

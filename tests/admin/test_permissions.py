@@ -53,7 +53,7 @@ def test_each_change_takes_its_own_permission_and_a_post_with_a_token(failed, pa
     question, yes = client.get(url, data).url, {"subscriber": "books"}
     assert client.get(question).status_code == 200
     assert others.post(question, yes).status_code == 403
-    assert "was put to someone else" in told(staff(*VIEW, permission).post(question, yes))
+    assert "belongs to another user" in told(staff(*VIEW, permission).post(question, yes))
     assert stored() == before
 
     assert client.post(question, yes).status_code == 302

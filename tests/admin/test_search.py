@@ -147,7 +147,7 @@ def test_without_the_permission_to_view_events_only_an_errors_class_and_place_ar
     viewer = staff("view_delivery")
     assert listed(viewer, "delivery", q="giveup") == [delivery]
     assert listed(viewer, "delivery", q="no route") == []
-    assert "only its class and place were searched" in words(page(viewer, "no route"))
+    assert "class and place were searched" in words(page(viewer, "no route"))
     assert listed(staff("view_event"), "event", q="no route") == []
 
 

@@ -6,8 +6,8 @@ PLAIN, BACKFILLED = "listen('view', 'job')", "listen('view', 'job', backfill=0)"
 @pytest.mark.parametrize(
     ("before", "after", "said"),
     [
-        (PLAIN, BACKFILLED, "backfill added. Its start is its first kept delivery"),
-        (BACKFILLED, PLAIN, "backfill removed. Its events are kept from the purge"),
+        (PLAIN, BACKFILLED, "backfill added. The backfill starts at the subscriber's oldest"),
+        (BACKFILLED, PLAIN, "backfill removed. The backfill's events are still kept from the purge"),
     ],
 )
 def test_adding_or_removing_a_backfill_is_allowed_with_a_warning(contracts, before, after, said):

@@ -43,7 +43,7 @@ def test_adding_or_removing_a_limit_is_safe_and_tuning_one_needs_no_snapshot(con
     written = contracts(books("partition=Partition(rate='1/second')"))
 
     assert written.words.startswith("Safe: subscriber books: breaker removed.")
-    assert "partition.rate added. It holds once every manager runs this code" in written.words
+    assert "partition.rate added. The limit applies once every manager runs this code" in written.words
     assert contracts(books("partition=Partition(rate='9/hour')"), "--check").error is None
 
 

@@ -19,7 +19,7 @@ def test_adding_or_removing_targets_under_one_name_is_refused(contracts, before,
     refused = contracts(after)
 
     assert refused.error
-    assert f"{said}. A manager with the other code" in refused.words
+    assert f"{said}. Old and new managers would disagree" in refused.words
 
 
 def test_a_new_name_is_safe_and_the_function_can_change(contracts):

@@ -75,8 +75,8 @@ def test_a_key_is_the_encoded_form_and_data_by_name_may_hold_either_form(code):
             None,
             "refused by the encode function of Code, which raised ValueError",
         ),
-        (lambda value: value.text, int, "is no Code: its decode function raised ValueError"),
-        (lambda value: value.text, str, "is no Code: its decode function returned str"),
+        (lambda value: value.text, int, "is not a valid Code: its decode function raised ValueError"),
+        (lambda value: value.text, str, "is not a valid Code: its decode function returned str"),
     ],
 )
 def test_functions_that_lose_the_value_are_refused_without_quoting_it(code, encode, decode, message):

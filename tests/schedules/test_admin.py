@@ -96,7 +96,7 @@ def test_the_form_hides_secrets_and_keeps_them_through_an_edit(editor):
         assert client.post(address(), {**initial, "payload": edited}).status_code == 302
     moved = editor.post(address(), {**initial, "payload": '{"plain": "********"}'})
 
-    assert "A hidden value was moved" in words(moved)
+    assert "You have moved a hidden value" in words(moved)
     assert StoredSchedule.objects.get().data == {**data, "n": 2}
 
 
@@ -113,7 +113,7 @@ def test_an_edit_cannot_uncover_a_secret_by_changing_the_name_beside_it(editor, 
     refused = editor.post(address(), {**initial, "payload": initial["payload"].replace("Authorization", "X")})
 
     assert "hunter2" not in editor.get(address()).text
-    assert "Type that value in full" in words(refused)
+    assert "Type it in full" in words(refused)
     assert StoredSchedule.objects.get().data == data
 
 

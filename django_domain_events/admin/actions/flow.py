@@ -81,7 +81,9 @@ class Flow:
         record = records(self._db).filter(key=key, **self._own).first()
         if record is None or not (record.confirmed_at or as_utc(record.keep_until) > self._db.now()):
             return self._refuse(
-                gettext("That question has expired, or was put to someone else. Please choose again.")
+                gettext(
+                    "That confirmation page has expired, or belongs to another user. Please choose again."
+                )
             )
         action, is_post = self._kind(record), self._request.method == "POST"
         action.read_address(self._choice)

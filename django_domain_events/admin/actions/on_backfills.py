@@ -20,8 +20,8 @@ class ForgetBackfill(Action):
 
     def question(self) -> Question:
         explanation = gettext(
-            "Events are kept for names that this code no longer backfills, in case that code comes back. "
-            "Once it is forgotten, they can be purged."
+            "This code no longer backfills some event names. Their events are still kept, in case the "
+            "old code comes back. If you forget the backfill, those events can be purged."
         )
         title = gettext("Forget the backfill of %s?") % self.target
         return Question(title, explanation, gettext("Yes, forget"), "careful")

@@ -62,7 +62,7 @@ class Replay(_OnEvents):
         count = self.counts.total()
         return Question(
             counted(ngettext("Replay %(count)s event?", "Replay %(count)s events?", count), count),
-            gettext("The subscriber gets each of these events that it takes and never got."),
+            gettext("The subscriber gets those of these events that it subscribes to and has never had."),
             gettext("Replay"),
         )
 

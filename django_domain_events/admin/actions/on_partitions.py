@@ -125,7 +125,10 @@ class LimitPartition(_OnPartition):
     def question(self) -> Question:
         return Question(
             self._title(gettext("Limits of the partition “%(partition)s” of %(subscriber)s")),
-            gettext("These replace the limits that the code declares. Leave a field empty to restore one."),
+            gettext(
+                "These replace the limits that the code declares. Leave a field empty to use the declared "
+                "limit."
+            ),
             gettext("Save"),
         )
 

@@ -39,7 +39,7 @@ class Errors(Scope):
         limits, continuations = [], []
         if not may_read(self.request):
             limits.append(
-                gettext("Of an error, only its class and place were searched. You may not view its message.")
+                gettext("Only each error's class and place were searched: you may not view its message.")
             )
         if self.term.before:
             limits.append(gettext("Errors from delivery #%d on were not searched.") % self.term.before)

@@ -55,7 +55,7 @@ class Subscribers(Scope):
             ids = newest_ids(self.deliveries.filter(condition), MOST_DELIVERIES + 1)
             condition = Q(pk__in=ids[:MOST_DELIVERIES])
             limit = gettext(
-                "Only the events of the newest %s deliveries are included. Deliveries has them all."
+                "Only the events of the newest %s deliveries are included. The Deliveries page has them all."
             )
             limits = [limit % number(MOST_DELIVERIES)] if len(ids) > MOST_DELIVERIES else []
         return Match(

@@ -60,7 +60,9 @@ class DomainEvent:
             for keyword in unknown:
                 raise ValueError(f"{keyword!r} is not a class keyword.{did_you_mean(keyword, _KEYWORDS)}")
             if "__init__" in vars(cls):
-                raise ValueError("a handler's instance is made without __init__. Use __post_init__.")
+                raise ValueError(
+                    "the event that a handler gets is made without calling __init__. Use __post_init__."
+                )
             dataclasses.dataclass(frozen=True, kw_only=True)(cls)
             if name is not None:
                 _declare_named_class(cls, name, version, aliases)

@@ -13,8 +13,8 @@ from django_domain_events.manager.worker.worker import Worker
 
 class Command(EventsCommand):
     help = (
-        "Delivers events to their subscribers until it is stopped. Each option falls back to "
-        "DOMAIN_EVENTS_<OPTION> in the environment."
+        "Delivers events to their subscribers until it is stopped. You can also set each option in "
+        "the environment: for example, DOMAIN_EVENTS_THREADS stands for --threads."
     )
 
     def add_arguments(self, parser: ArgumentParser) -> None:

@@ -35,9 +35,14 @@ def add_arguments(parser: ArgumentParser) -> None:
     add(
         "--database",
         metavar="ALIAS",
-        help="Also try this code on the deliveries that are waiting there. Implies --check.",
+        help="Also try this code on the deliveries that are waiting in this database. Implies --check.",
     )
-    add("--file", metavar="PATH", help=f"Default: {FILE_NAME} in settings.BASE_DIR, or else in this folder.")
+    add(
+        "--file",
+        metavar="PATH",
+        help=f"The snapshot's file. Default: {FILE_NAME} in settings.BASE_DIR, or else in the current "
+        "folder.",
+    )
 
 
 def run(terminal: Terminal, options: Options) -> None:

@@ -15,7 +15,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--force",
         action="store_true",
-        help="Also forget what is still in the code. It starts again, with the history declared now.",
+        help="Also forget a backfill that is still in the code. It then starts again, as if newly declared.",
     )
     add_change_flags(parser)
 

@@ -20,7 +20,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("name", metavar="SUBSCRIBER", help="A subscriber's name or alias.")
     add_partition_flags(parser)
     add("--concurrency", metavar="N", help=f"The most calls at once, or '{_DECLARED}'.")
-    add("--rate", metavar="RATE", help=f"Such as 100/minute, or '{_DECLARED}'.")
+    add("--rate", metavar="RATE", help=f"The highest rate of calls, such as 100/minute, or '{_DECLARED}'.")
     add_change_flags(parser)
 
 

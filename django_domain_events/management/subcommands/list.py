@@ -55,7 +55,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         default="deliveries",
         choices=_KINDS.values(),
         type=lambda text: _KINDS.get(text.lower(), text.lower()),
-        help="Default: deliveries.",
+        help="What to list. Default: deliveries.",
     )
     add_limit_flag(parser, 50)
     add_common_flags(parser)

@@ -28,11 +28,15 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("data", metavar="JSON", help="The data, or - for standard input. Default: {}.").required = False
     add("--file", metavar="PATH", help="Read the data from this file.")
     add("--group", action="store_true", help="The data is a list: publish one event for each item.")
-    add("--after", metavar="WHEN", help="A duration such as '1 hour', or an ISO 8601 time.")
-    add("--subject", help="Such as shop.order:7.")
-    add("--tenant", help="Default: the current tenant, if there is one.")
-    add("--correlation-id", metavar="ID", help="Continue a chain that began in another system.")
-    add("--metadata", metavar="JSON", help="A JSON object.")
+    add(
+        "--after",
+        metavar="WHEN",
+        help="Delay the deliveries by a duration such as '1 hour', or until an ISO 8601 time.",
+    )
+    add("--subject", help="What the event is about, such as shop.order:7.")
+    add("--tenant", help="The event's tenant. Default: the current tenant, if there is one.")
+    add("--correlation-id", metavar="ID", help="The id of a chain of events that began in another system.")
+    add("--metadata", metavar="JSON", help="The event's metadata, as a JSON object.")
     add("--idempotency-key", metavar="KEY", help="Publish only once under this key.")
     add_change_flags(parser)
 

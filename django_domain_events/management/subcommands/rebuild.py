@@ -59,5 +59,5 @@ def _read_reset(given: str | Callable[[], object] | None) -> Callable[[], object
             f"--reset cannot be imported: {error}. Give a path such as shop.reports.clear."
         ) from None
     if given is not None and not callable(reset):
-        raise CommandError(f"--reset must name a function, and {given} is none.")
+        raise CommandError(f"--reset must name a function, and {given} is not one.")
     return reset

@@ -19,9 +19,19 @@ HELP = (
 
 def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("--to", required=True, metavar="SUBSCRIBER", help="Who gets the events.")
-    add("--again", action="store_true", help="Also run its finished deliveries again, each time this is run.")
-    add("--no-pace", action="store_false", dest="pace", help="Make all due at once, ahead of live events.")
+    add("--to", required=True, metavar="SUBSCRIBER", help="The subscriber that gets the events.")
+    add(
+        "--again",
+        action="store_true",
+        help="Also repeat the events that the subscriber has finished. Each use of this flag repeats "
+        "them again.",
+    )
+    add(
+        "--no-pace",
+        action="store_false",
+        dest="pace",
+        help="Make all the deliveries due at once, so that they run ahead of newer events.",
+    )
     add_bulk_flags(parser, "events")
 
 

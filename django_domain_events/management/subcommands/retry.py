@@ -13,13 +13,18 @@ from django_domain_events.models.delivery import FAILING
 from django_domain_events.operations.deliveries import retry_in_batches
 from django_domain_events.operations.reports import preview_retry
 
-HELP = "Make failed and retrying deliveries due now. Discarded ones need their id or --status discarded."
+HELP = (
+    "Make failed and retrying deliveries due now. To retry discarded deliveries, give their ids "
+    "or --status discarded."
+)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_bulk_flags(parser, "deliveries")
     parser.add_argument(
-        "--force", action="store_true", help="Also retry those whose on_failure has published its event."
+        "--force",
+        action="store_true",
+        help="Also retry deliveries whose on_failure function has published its event.",
     )
 
 

@@ -187,7 +187,7 @@ class Supervisor:
 
     def _blame_for_hanging(self, worker: WorkerProcess, subscribers: Collection[str]) -> None:
         for name in sorted(subscribers):
-            message = "A handler of %s is stuck in worker %d, which ends once the others there finish."
+            message = "A handler of %s is stuck in worker %d, which ends once its other handlers finish."
             logger.warning(message, name, worker.process.pid)
         self._blame(subscribers, Cause.STUCK)
 

@@ -53,8 +53,9 @@ class RebuildLease:
             is_held = self._own.filter(paused=True).update(rebuild_until=_lease_end(lock.now))
         if not is_held:
             raise DomainEventsError(
-                f"This rebuild of {self._names[0]} was silent for too long, and someone has resumed the "
-                "subscriber or begun another. The read model may be wrong, so run the rebuild again."
+                f"This rebuild of {self._names[0]} gave no sign of life for too long. Meanwhile someone has "
+                "resumed the subscriber or begun another rebuild. The read model may be wrong, so run the "
+                "rebuild again."
             )
 
     def _take(self, on_wait: Callable[[str], object]) -> None:

@@ -24,9 +24,11 @@ class RegisteredReader(Reader):
             value = registered_types[self._class].decode(data)
         except Exception as error:
             # Libraries refuse a value with errors of their own, whose text tends to quote it.
-            raise BadValue(f"is no {name}: its decode function raised {type(error).__name__}.") from None
+            raise BadValue(
+                f"is not a valid {name}: its decode function raised {type(error).__name__}."
+            ) from None
         if not isinstance(value, self._class):
-            raise BadValue(f"is no {name}: its decode function returned {type(value).__name__}.")
+            raise BadValue(f"is not a valid {name}: its decode function returned {type(value).__name__}.")
         return value
 
     def describe(self) -> type_info.Type:
