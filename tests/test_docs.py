@@ -24,12 +24,11 @@ from django_domain_events.models import Event
 from django_domain_events.testing import override_subscribers
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*/*.md"))]
+FORWARDING_PAGES = sorted((ROOT / "docs").glob("*.md"))
 
 FENCE = re.compile(r"^( *)```(?P<info>[^\n`]*)\n(?P<code>.*?)^\1```$", re.MULTILINE | re.DOTALL)
 LINK = re.compile(r"\]\(([^)\s]+)[^)]*\)|^\[[^\]]+\]: +(\S+)|(?:src|href)=\"([^\"]+)\"", re.MULTILINE)
-
-each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
 @pytest.fixture
@@ -152,7 +151,7 @@ def test_the_examples_run(run_page, page):
     run_page(page)
 
 
-@each_page
+@pytest.mark.parametrize("page", PAGES + FORWARDING_PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_the_links_resolve(page):
     assert broken_links(page) == []
 
