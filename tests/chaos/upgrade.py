@@ -1,4 +1,4 @@
-"""The start of a run with --upgrade. It follows "Upgrade this package" in docs/guides/rollouts.md."""
+"""The start of a run with --upgrade. It follows docs/guides/upgrading.md."""
 
 import math
 

@@ -13,7 +13,7 @@ def git(*arguments):
 
 
 def test_each_released_page_forwards_all_its_sections(tmp_path):
-    listed = git("ls-tree", "--name-only", FIRST_RELEASE, "docs/").split()
+    listed = git("ls-tree", "--full-tree", "--name-only", FIRST_RELEASE, "docs/").split()
     pages = [path for path in listed if path.endswith(".md")]
     released, lost = tmp_path / "released.md", {}
     for path in pages:
