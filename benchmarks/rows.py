@@ -101,7 +101,12 @@ _ROWS = [
         "drain-insert",
         "Drain, one ORM insert per handler",
         "drain",
-        [_OURS, Contender("bare thread pool", spec={"adapter": "bare"}), *both_ways()],
+        [
+            _OURS,
+            Contender("bare thread pool", spec={"adapter": "bare"}),
+            # At its defaults, dbos starts so many threads that their connections exhaust the server's.
+            *(one for one in both_ways() if one.label != "dbos"),
+        ],
         [RATE],
         [Target(RATE, 1, "pgqueuer"), Target(RATE, 0.95, "bare thread pool")],
         {"handler": "insert"},
