@@ -36,7 +36,8 @@ def main():
 def _lines(row, pair, runs):
     """Each side's median and range, and the ratio of the medians."""
     for figure in row.figures:
-        before, after = ([run[figure.key] for run in runs[one.label]] for one in pair)
+        # Not every line of a row has every figure.
+        before, after = ([run[figure.key] for run in runs[one.label] if figure.key in run] for one in pair)
         if before and after:
             sides = [
                 f"{rounded(median(v))} ({rounded(min(v))} to {rounded(max(v))})" for v in (before, after)
