@@ -18,10 +18,8 @@ from django_domain_events.backends.rows import DELIVERIES
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.models.delivery import DONE, WAITING, OrderState, Status
 
-# With more keys than this, one query that asks whether any delivery is blocked usually saves the rest.
+# With more keys than this, it pays to ask first which of them may have a blocked head. Usually none has.
 _FEW_KEYS = 20
-# But that query passes over each delivery that holds its key, as all failing ones do.
-_MOST_PASSED_OVER = 2000
 
 # Every ordered delivery passes through these two statements, and the ORM would double their cost.
 _FIRST_IN_STATE = (
@@ -108,21 +106,24 @@ def successors(db: Backend, ids: Sequence[int]) -> Successors:
             if cancelled:
                 found.cancelled_predecessors.append(id)
     for name, members in member_by_key.items():
-        names = get_registry().names_of(name)
-        if len(members) <= _FEW_KEYS or _may_have_blocked(db, names):
-            found.ids.extend(
-                head.id for head in heads(db, names, members.values()).values() if head.is_blocked
-            )
+        names, member_ids = get_registry().names_of(name), list(members.values())
+        if len(member_ids) > _FEW_KEYS:
+            member_ids = _with_key_held_or_blocked(db, names, member_ids)
+        found.ids.extend(head.id for head in heads(db, names, member_ids).values() if head.is_blocked)
     for chunk in chunks(sorted(event_ids)):
         found.ids.extend(next_in_sequence(db, event_id__in=chunk))
     return found
 
 
-def _may_have_blocked(db: Backend, names: Sequence[str]) -> bool:
-    rows = db.deliveries.filter(
-        subscriber__in=names, order_state__in=(OrderState.HOLDING, OrderState.BLOCKED)
-    )
-    return rows[:_MOST_PASSED_OVER].count() == _MOST_PASSED_OVER or rows._blocked().exists()
+def _with_key_held_or_blocked(db: Backend, names: Sequence[str], member_ids: Sequence[int]) -> list[int]:
+    """Asks key by key. Under an old snapshot, one search over all keys would read every dead row."""
+    states = (OrderState.HOLDING, OrderState.BLOCKED)
+    firsts = ", ".join(_FIRST_IN_STATE.format(order_state=state.value) for _ in names for state in states)
+    sql = f"SELECT d.id FROM {DELIVERIES} d WHERE d.id IN ({{}}) AND COALESCE({firsts}) IS NOT NULL"
+    parameters = [name for name in names for _ in states]
+    return [
+        id for chunk in chunks(member_ids) for (id,) in db.execute(sql.format(id_list(chunk)), parameters)
+    ]
 
 
 def next_in_sequence(db: Backend, **among: object) -> list[int]:

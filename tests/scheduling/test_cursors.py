@@ -78,6 +78,19 @@ def test_one_event_reads_none_of_the_dead_entries(after_a_backlog, options):
     assert not Delivery.objects.filter(finished_at=None).exists()
 
 
+def test_events_of_many_keys_read_only_the_dead_entries_of_those_keys(after_a_backlog):
+    worker, keys = after_a_backlog(ordered_by="n"), 50
+    before = entries_read("delivery_line")
+
+    publish_group("mail", [{"n": n} for n in range(keys)], pace=False)
+    worker.dispatcher.notify(["mail"])
+    worker.run(0.01, mail=1e-5)
+
+    assert worker.claim_sizes()[-1] == keys
+    assert entries_read("delivery_line") - before < keys * 20
+    assert not Delivery.objects.filter(finished_at=None).exists()
+
+
 @pytest.mark.parametrize("tenant", [None, "acme"])
 def test_a_row_behind_the_cursor_is_found_even_if_the_other_thread_never_polls(after_a_backlog, tenant):
     worker = after_a_backlog(tenant=tenant)
