@@ -137,11 +137,13 @@ class Completer:
         self.renew_leases()
         started = self._clock()
         gathered_by = math.inf if closing else started
-        turns = [
-            (pending.has_failures(), subscriber)
+        ready = [
+            subscriber
             for subscriber, pending in self._pending.items()
             if (closing or pending.paused_until <= started) and pending.ready(gathered_by)
         ]
+        ready = [each for each in ready if self._pending[each].gives_way_until <= started] or ready
+        turns = [(self._pending[subscriber].has_failures(), subscriber) for subscriber in ready]
         for has_failures, subscriber in sorted(turns, key=itemgetter(0)):
             pending = self._pending[subscriber] = self._pending.pop(subscriber)
             self._take_turn(pending, pending.take_piece(gathered_by))
@@ -228,6 +230,9 @@ class Completer:
                 reporting.warn_rarely(f"Some results of {name} cannot be stored. Trying again. {summary}")
         else:
             now = self._clock()
+            if now - started > _TICK_SECONDS:
+                # A turn stores only a few claims, so the others need as much time, not just as many turns.
+                pending.gives_way_until = now + (now - started)
             if _all_locked(piece, stored):
                 pending.paused_until = now + _TICK_SECONDS
             elif not is_mass_failure(piece):

@@ -95,6 +95,8 @@ class PendingResults:
         self.claims: dict[Claim, HeldClaim] = {}
         #: Nothing is stored before this time.
         self.paused_until = -math.inf
+        #: Its last turn was slow, so until this time it has one only if no other subscriber needs one.
+        self.gives_way_until = -math.inf
         #: Since when someone else has had the subscriber's lock at each try.
         self.locked_out_since = math.inf
         #: How many tries in a row have raised.

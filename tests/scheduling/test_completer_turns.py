@@ -154,6 +154,25 @@ def test_a_mass_failure_takes_a_quarter_of_the_time_while_others_have_results(
     assert statuses("broken") == {"retrying": 150}
 
 
+def test_a_subscriber_whose_results_are_slow_to_store_leaves_as_much_time_to_the_others(
+    ended, completer, clock
+):
+    def take_time(claim):
+        clock.now += 0.03 if claim.subscriber.name == "slow" else 0.001
+
+    completer.on_acknowledged = take_time
+    for name in ["slow"] * 30 + ["quick"] * 50:
+        ended(name, 1)
+
+    while "running" in statuses("quick"):
+        completer.step()
+    assert statuses("slow") == {"succeeded": 10, "running": 20}
+
+    # With nobody else waiting, it goes on at once.
+    completer.step()
+    assert statuses("slow") == {"succeeded": 20, "running": 10}
+
+
 def test_a_refused_text_is_searched_for_between_the_turns_of_others(ended, completer):
     with refusing(FailedAttempt, Q(error__contains="Ł")):
         ended("broken", 64, lambda n: GiveUp("Łódź" if n == 40 else "café"))
