@@ -304,7 +304,7 @@ def test_a_record_is_purged_after_its_rows_and_an_unanswered_question_expires(lo
     unanswered = ask(operator, "delivery", "discard")
     press(operator, act(operator, "delivery", "discard", [purged.pk]), "Yes, discard")
     age_records(hours=25)
-    assert told(press(operator, unanswered, "Yes, discard")).startswith("That question has expired")
+    assert told(press(operator, unanswered, "Yes, discard")).startswith("That confirmation page has expired")
 
     settings.DOMAIN_EVENTS = {"RETENTION": 0}
     assert operations.purge() == 1

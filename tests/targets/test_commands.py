@@ -56,7 +56,7 @@ def test_a_target_is_paused_and_limited_by_its_text_and_its_tenant(notified):
     calls = notified()
     assert "partition a of tenant acme." in run("pause", "job", "--partition", "a", "--tenant", "acme")
     assert "partition (expansions) of tenant globex." in run("pause", "job", "--tenant", "globex")
-    with pytest.raises(CommandError, match="count for its targets"):
+    with pytest.raises(CommandError, match="apply to each of its targets"):
         run("limit", "job", "--tenant", "acme", "--rate", "1/second")
     for tenant in ("acme", "globex"):
         publish("job", {"to": ["a", "b"]}, tenant=tenant)
