@@ -56,7 +56,13 @@ def victim():
     return json.loads(_SPRUNG.read_text()) if _SPRUNG.exists() else None
 
 
-def lose_lease_once(kind, n):
+def lose_lease_sometimes(kind, plan, n):
+    """The first of each kind always does, since a short run may commit none of the plan's choices."""
+    if plan.loses_lease_at(n) or not (settings.FOLDER / f"{kind} without a lease").exists():
+        _lose_lease_once(kind, n)
+
+
+def _lose_lease_once(kind, n):
     """Give the running delivery back, as a rescue would. Unlike a freeze, that takes the run no time."""
     attempt = current_attempt()
     db, id, token = attempt.claim.db, attempt.deliveries[0].id, attempt.claim.lease.token

@@ -69,11 +69,10 @@ def _work(event, context):
     _fail_sometimes(plan, event.n, context.attempt)
     if plan.name == "atomic":
         trap.step_in(context)
-    if plan.loses_lease_at(event.n):
-        if context.checkpoint:
-            trap.lose_lease_once("steps", event.n)
-        elif plan.name == "backfilled":
-            trap.lose_lease_once("backfilled", event.n)
+    if plan.steps > 1 and context.checkpoint:
+        trap.lose_lease_sometimes("steps", plan, event.n)
+    elif plan.name == "backfilled":
+        trap.lose_lease_sometimes("backfilled", plan, event.n)
 
 
 def _take_time(options):

@@ -28,8 +28,7 @@ def _targets(event):
 
 def _failing(name, every, options):
     def decline(event, error, envelope):
-        if plan.loses_lease_at(event.n):
-            trap.lose_lease_once("failures", event.n)
+        trap.lose_lease_sometimes("failures", plan, event.n)
         # Long enough for faults to land between the stored failure and its event.
         time.sleep(0 if settings.ON_SQLITE else 0.02)
         return Declined(n=event.n, line=journal.line(name, envelope.target))
