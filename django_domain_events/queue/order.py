@@ -64,8 +64,8 @@ def heads(
 
     `skip_lone` leaves out a key if that very delivery is its head, and none has started or is blocked.
     """
-    firsts = ", ".join(_FIRST_IN_STATE.format(order_state=state.value) for _ in names for state in OrderState)
-    parameters, states = [name for name in names for _ in OrderState], OrderState.values * len(names)
+    firsts, parameters = _firsts_sql(names, list(OrderState))
+    states = OrderState.values * len(names)
     found: dict[UUID, OrderedRow] = {}
     for chunk in chunks(list(member_ids)):
         state_by_id: dict[int, int] = {}
@@ -117,13 +117,17 @@ def successors(db: Backend, ids: Sequence[int]) -> Successors:
 
 def _with_key_held_or_blocked(db: Backend, names: Sequence[str], member_ids: Sequence[int]) -> list[int]:
     """Asks key by key. Under an old snapshot, one search over all keys would read every dead row."""
-    states = (OrderState.HOLDING, OrderState.BLOCKED)
-    firsts = ", ".join(_FIRST_IN_STATE.format(order_state=state.value) for _ in names for state in states)
+    firsts, parameters = _firsts_sql(names, [OrderState.HOLDING, OrderState.BLOCKED])
     sql = f"SELECT d.id FROM {DELIVERIES} d WHERE d.id IN ({{}}) AND COALESCE({firsts}) IS NOT NULL"
-    parameters = [name for name in names for _ in states]
     return [
         id for chunk in chunks(member_ids) for (id,) in db.execute(sql.format(id_list(chunk)), parameters)
     ]
+
+
+def _firsts_sql(names: Sequence[str], states: Sequence[OrderState]) -> tuple[str, list[str]]:
+    """A column for each name and state, with the first id in the key of row `d`. And their parameters."""
+    columns = ", ".join(_FIRST_IN_STATE.format(order_state=state.value) for _ in names for state in states)
+    return columns, [name for name in names for _ in states]
 
 
 def next_in_sequence(db: Backend, **among: object) -> list[int]:
