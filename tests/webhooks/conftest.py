@@ -18,6 +18,15 @@ def receiver():
 
 
 @pytest.fixture
+def project(project):
+    apps = ["django_domain_events", "django_domain_events.contrib.webhooks", "tests.testapp"]
+    project.settings["INSTALLED_APPS"] = apps
+    project.declare(expose, "order.paid")
+    project.declare(expose, "user.joined")
+    return project
+
+
+@pytest.fixture
 def exposed(db):
     with override_subscribers():
         expose("order.paid")

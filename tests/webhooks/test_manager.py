@@ -7,7 +7,6 @@ from django.db import connection
 from standardwebhooks import Webhook
 
 from django_domain_events import operations, publish
-from django_domain_events.contrib.webhooks import expose
 from django_domain_events.contrib.webhooks.models import Request
 from django_domain_events.models import Event
 from tests.support.threads import uncommitted
@@ -23,15 +22,6 @@ class QueryingTenancy:
     def activate(self, tenant):
         connection.ensure_connection()
         yield
-
-
-@pytest.fixture
-def project(project):
-    apps = ["django_domain_events", "django_domain_events.contrib.webhooks", "tests.testapp"]
-    project.settings["INSTALLED_APPS"] = apps
-    project.declare(expose, "order.paid")
-    project.declare(expose, "user.joined")
-    return project
 
 
 @pytest.mark.parametrize("tenancy", [None, f"{__name__}.QueryingTenancy"])

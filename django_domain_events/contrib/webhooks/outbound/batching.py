@@ -5,41 +5,36 @@ takes longer than a request, and a hundred endpoints that hang would use up the 
 """
 
 import asyncio
-import threading
-from collections import defaultdict
-from collections.abc import Callable, Sequence
-from concurrent.futures import Future
-from contextvars import Context
-from queue import Empty, SimpleQueue
-from typing import Any, TypeAlias, TypeVar
+from typing import TypeVar
 
 from asgiref.sync import sync_to_async
-from django.db import InterfaceError, OperationalError, connections, reset_queries
+from django.db import connections
 
 from django_domain_events import scope
+from django_domain_events.contrib.webhooks.outbound.query_thread import Query, QueryThread
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
-#: Takes the items of all who wait, and returns one result for them all. It must be safe to repeat.
-_Query: TypeAlias = Callable[[Sequence[_Item]], _Result]
-_Call: TypeAlias = tuple[_Query[Any, Any], Any, Future[Any]]
 
-_IDLE_SECONDS, _LARGEST_BATCH = 30, 200
 _LONGEST_WAIT_FOR_A_WRITE = 2.0
 
+# A read is given up in time for its handler to go on. A write may wait long for a row's lock.
+_reader = QueryThread("webhook-reads", silent_after_seconds=10)
+_writer = QueryThread("webhook-writes", silent_after_seconds=60)
 
-def read(query: _Query[_Item, _Result], item: _Item) -> _Result:
+
+def read(query: Query[_Item, _Result], item: _Item) -> _Result:
     """Run `query` on this item, together with those that other handlers have given it meanwhile."""
     return query([item]) if _runs_inline() else _reader.submit(query, item).result()
 
 
-async def aread(query: _Query[_Item, _Result], item: _Item) -> _Result:
+async def aread(query: Query[_Item, _Result], item: _Item) -> _Result:
     if _runs_inline():
         return await sync_to_async(query)([item])
     return await asyncio.wrap_future(_reader.submit(query, item))
 
 
-async def awrite(query: _Query[_Item, None], item: _Item) -> None:
+async def awrite(query: Query[_Item, None], item: _Item) -> None:
     """A write may wait long for a row's lock. It then goes on by itself, and holds up no request."""
     if _runs_inline():
         return await sync_to_async(query)([item])
@@ -60,68 +55,3 @@ async def close_own_connections() -> None:
 def _runs_inline() -> bool:
     """In eager mode and in `drain`. There only the caller's connection sees a test's rows."""
     return scope.caller.get() is not None
-
-
-class _QueryThread:
-    """Starts when it is needed, and ends when it has been idle for a while."""
-
-    def __init__(self, name: str) -> None:
-        self._name, self._calls = name, SimpleQueue[_Call]()
-        # Held to add a call, and by the thread to end, so that no call is left without a thread.
-        self._lock = threading.Lock()
-        self._thread: threading.Thread | None = None
-
-    def submit(self, query: _Query[_Item, _Result], item: _Item) -> Future[_Result]:
-        future: Future[_Result] = Future()
-        with self._lock:
-            if self._thread is None or not self._thread.is_alive():
-                # Some builds of Python would give the thread this handler's context.
-                self._thread = threading.Thread(None, Context().run, self._name, [self._serve], daemon=True)
-                self._thread.start()
-            self._calls.put((query, item, future))
-        return future
-
-    def _serve(self) -> None:
-        while calls := self._next_calls():
-            by_query = defaultdict(list)
-            for query, item, future in calls:
-                if future.set_running_or_notify_cancel():
-                    by_query[query].append((item, future))
-            for query, waiting in by_query.items():
-                _answer(query, waiting)
-            reset_queries()
-        connections.close_all()
-
-    def _next_calls(self) -> list[_Call]:
-        """Empty when the thread is to end."""
-        try:
-            calls = [self._calls.get(timeout=_IDLE_SECONDS)]
-        except Empty:
-            with self._lock:
-                if self._calls.empty():
-                    self._thread = None
-                    return []
-            calls = []
-        while len(calls) < _LARGEST_BATCH and not self._calls.empty():
-            calls.append(self._calls.get())
-        return calls
-
-
-_reader, _writer = _QueryThread("webhook-reads"), _QueryThread("webhook-writes")
-
-
-def _answer(query: _Query[Any, Any], waiting: list[tuple[Any, Future[Any]]]) -> None:
-    items = [item for item, _ in waiting]
-    try:
-        try:
-            result = query(items)
-        except (InterfaceError, OperationalError):
-            # The server may have closed the connection while it was idle.
-            connections.close_all()
-            result = query(items)
-    except Exception as error:
-        for _, future in waiting:
-            future.set_exception(error)
-    else:
-        for _, future in waiting:
-            future.set_result(result)
