@@ -2,9 +2,11 @@
 
 import subprocess
 import sys
+import time
 
 import pytest
 from django.core.exceptions import ImproperlyConfigured
+from django.http import Http404
 from django.views.debug import ExceptionReporter
 
 from django_domain_events import InvalidEvent, event_tenant
@@ -124,3 +126,39 @@ from django_domain_events.contrib.webhooks import inbound, testing
 inbound.Stripe.as_view(secrets=["secret"])
 """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("signed", ["right", b"right"])
+@pytest.mark.parametrize("wrap", [str, str.encode, lambda text: ["other", text]])
+def test_a_signature_may_be_text_or_bytes_and_a_time_an_integer(serve, signed, wrap):
+    class Bank(inbound.WebhookView):
+        prefix = "bank"
+
+        def signatures(self, request):
+            return wrap(request.headers["X-Signature"])
+
+        def sign(self, request, body, secret):
+            return signed
+
+        def timestamp(self, request):
+            return int(request.headers["X-Time"])
+
+        def identify(self, request, data):
+            return "booked", data[0]
+
+    post = serve(Bank)
+
+    def status(signature, at):
+        return post({**stripe([7]), "headers": {"X-Signature": signature, "X-Time": str(at)}}).status_code
+
+    now = int(time.time())
+    assert [status("wrong", now), status("right", now - 600), status("right", now)] == [401, 401, 200]
+    assert status("right", "noon") == 401
+
+
+def test_the_tenant_function_may_refuse_a_request(serve):
+    def refuse(request, data):
+        raise Http404
+
+    assert serve(inbound.Stripe, tenant=refuse)(stripe(INVOICE)).status_code == 404
+    assert not Event.objects.exists()

@@ -5,7 +5,7 @@ import logging
 import re
 import time
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, TypeAlias
 
 from asgiref.sync import iscoroutinefunction
 from django.contrib.auth.decorators import login_not_required
@@ -31,6 +31,8 @@ from django_domain_events.text import one_line
 
 logger = logging.getLogger("django_domain_events")
 
+_Signature: TypeAlias = str | bytes
+
 _TOLERANCE_SECONDS = 300
 # A repeat is noticed only while its event is kept, and Stripe retries for three days.
 _LEAST_RETENTION = 4 * DAY
@@ -50,11 +52,11 @@ class WebhookView(View):
     tenant: Callable[[HttpRequest, Any], Tenant] | None = None
     max_bytes: int = 2 * 1024 * 1024
 
-    def signatures(self, request: HttpRequest) -> Iterable[str]:
-        """The signatures that the request carries. One must equal what `sign` returns."""
+    def signatures(self, request: HttpRequest) -> _Signature | Iterable[_Signature]:
+        """The signature or signatures that the request carries. One must equal what `sign` returns."""
         raise NotImplementedError
 
-    def sign(self, request: HttpRequest, body: bytes, secret: str) -> str:
+    def sign(self, request: HttpRequest, body: bytes, secret: str) -> _Signature:
         """The signature that the sender would have made with this secret."""
         raise NotImplementedError
 
@@ -64,11 +66,12 @@ class WebhookView(View):
 
     def verify(self, request: HttpRequest, body: bytes, secrets: list[str]) -> bool:
         """Compares in constant time. Override this for a scheme that `signatures` and `sign` cannot state."""
-        given = [_as_bytes(signature) for signature in self.signatures(request)]
+        found = self.signatures(request)
+        given = [_as_bytes(one) for one in ([found] if isinstance(found, str | bytes) else found)]
         expected = [_as_bytes(self.sign(request, body, secret)) for secret in secrets]
         return any(hmac.compare_digest(theirs, ours) for theirs in given for ours in expected)
 
-    def timestamp(self, request: HttpRequest) -> str | None:
+    def timestamp(self, request: HttpRequest) -> str | int | None:
         """The Unix time that the signature covers, or None if the sender signs no time."""
         return None
 
@@ -111,7 +114,7 @@ class WebhookView(View):
     def _authenticate(self, request: HttpRequest, body: bytes) -> None:
         secrets = _usable(self.secrets(request) if callable(self.secrets) else self.secrets)
         try:
-            timestamp = self.timestamp(request)
+            timestamp = self._signed_time(request)
             # An account without secrets gets the same answer as a wrong signature.
             is_genuine = self.verify(request, body, secrets) if secrets else False
         except KeyError:
@@ -120,6 +123,14 @@ class WebhookView(View):
             raise unverified("The signature is missing, or does not match.")
         if timestamp is not None and not _is_recent(timestamp):
             raise unverified(f"The signed time is not within {_TOLERANCE_SECONDS} seconds of this server's.")
+
+    def _signed_time(self, request: HttpRequest) -> str | None:
+        try:
+            timestamp = self.timestamp(request)
+        except ValueError:
+            # Anyone can put text into a header that a subclass passes to int().
+            return ""
+        return None if timestamp is None else str(timestamp)
 
     def _accept(self, request: HttpRequest, body: bytes) -> HttpResponseBase:
         try:
@@ -183,9 +194,9 @@ def _usable(secrets: Iterable[str] | None) -> list[str]:
     return [secret for secret in listed if secret and secret.strip()]
 
 
-def _as_bytes(signature: str) -> bytes:
+def _as_bytes(signature: _Signature) -> bytes:
     # compare_digest raises for text outside ASCII, which anyone can put in a header.
-    return signature.encode(errors="surrogatepass")
+    return signature if isinstance(signature, bytes) else signature.encode(errors="surrogatepass")
 
 
 def _is_recent(timestamp: str) -> bool:
