@@ -21,11 +21,12 @@ from django_domain_events.backends import database
 from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.models.delivery import DeliveryQuerySet
 from django_domain_events.operations.failures import MOST_GROUPS, FailureGroup, failure_groups
-from django_domain_events.operations.obstacles import obstacles
+from django_domain_events.operations.obstacles import held_partitions, obstacles
 from django_domain_events.operations.reach import reachable_deliveries, reaches_whole_system
 from django_domain_events.queue.counts import Count, count_states, total
 from django_domain_events.queue.states import states
 from django_domain_events.redaction import PAGE_EVENT_BYTES
+from django_domain_events.text import as_label
 
 
 class Failures(Page):
@@ -64,7 +65,7 @@ class Failures(Page):
                 ),
                 self.links.deliveries(status="on_failure", **chosen),
             ),
-            "notices": obstacles([*subscribers, *postponed_names]),
+            "notices": [*obstacles([*subscribers, *postponed_names]), *held_partitions(subscribers)],
         }
 
     def _card(
@@ -84,6 +85,8 @@ class Failures(Page):
                 total([held_back[name] for name in names]),
                 links.deliveries(subscriber=names[0], status="held_back", **chosen),
             ),
+            "sample_tenant": group.sample_tenant and as_label(group.sample_tenant),
+            "sample_tenant_url": links.page("failures", tenant=group.sample_tenant or ""),
             "sample_url": links.delivery(group.sample_id),
             "buttons": permitted(
                 request,

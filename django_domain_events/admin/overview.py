@@ -22,6 +22,7 @@ from django_domain_events.admin.pages import Page
 from django_domain_events.admin.partitions import partitions_page
 from django_domain_events.admin.schedules import may_open_schedules, schedule_rows
 from django_domain_events.backends import database
+from django_domain_events.conf import get_settings
 from django_domain_events.operations.activity import Activity
 from django_domain_events.operations.backfills import BackfillStatus
 from django_domain_events.operations.group_status import read_open_groups
@@ -93,7 +94,11 @@ class Overview(Page):
         activity: Mapping[str, Activity],
         period: str,
     ) -> dict[str, Any]:
-        shows_partitions = subscriber.has_partitions_to_show or declares_partitions(subscriber.name)
+        shows_partitions = (
+            subscriber.has_partitions_to_show
+            or declares_partitions(subscriber.name)
+            or (subscriber.in_code and get_settings().tenancy is not None)
+        )
         done = Activity.total(activity[name] for name in subscriber.names if name in activity)
         own, buttons = {"subscriber": subscriber.name}, []
         if subscriber.paused or subscriber.open_breaker or subscriber.held_until:

@@ -20,6 +20,8 @@ from django_domain_events.declarations.registry import Registry
 from django_domain_events.exceptions import InvalidEvent
 from django_domain_events.text import did_you_mean
 
+HOW_TO_DECLARE = " Declare it with declare_event(), or with a DomainEvent class unless it is a webhook's."
+
 
 @dataclass(slots=True)
 class OutgoingEvent:
@@ -46,7 +48,7 @@ def prepare_in(registry: Registry, event_or_name: object, data: Any) -> Outgoing
     event_type = registry.event_type(name)
     if event_type is None and get_settings().strict_names:
         declared = (known for event_type in registry.event_types for known in event_type.names)
-        hint = did_you_mean(name, declared) or " Declare it with a DomainEvent class or declare_event()."
+        hint = did_you_mean(name, declared) or HOW_TO_DECLARE
         raise InvalidEvent(f"{name}: this name is not declared, and STRICT_NAMES is on.{hint}")
     return _prepare_own(name, event_type, payload)
 

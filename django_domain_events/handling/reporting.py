@@ -19,7 +19,7 @@ from django_domain_events.handling.outcomes import Outcome, Result
 from django_domain_events.handling.timer import Timer
 from django_domain_events.receivers import send_safely
 from django_domain_events.signals import delivery_failed, delivery_finished, delivery_started
-from django_domain_events.text import one_line
+from django_domain_events.text import as_label, one_line
 
 logger = logging.getLogger("django_domain_events")
 
@@ -125,8 +125,9 @@ def _log(
         # Bounded and escaped, for the manager's console. Most formatters skip names with an underscore.
         "_traceback": traceback,
     }
-    leading = (subscriber.name, one_line(delivery.name), delivery.id)
-    logger.log(level, "%s (%s, delivery %d) " + message, *leading, *arguments, exc_info=error, extra=fields)
+    of_tenant = "" if delivery.tenant is None else f", tenant {as_label(delivery.tenant)}"
+    leading = (subscriber.name, one_line(delivery.name), delivery.id, of_tenant)
+    logger.log(level, "%s (%s, delivery %d%s) " + message, *leading, *arguments, exc_info=error, extra=fields)
 
 
 def _send(signal: Signal, subscriber: Subscriber, context: DeliveryContext, **arguments: Any) -> None:

@@ -77,12 +77,15 @@ def write_report(
         return
     terminal.heading(f"Partitions of {subscriber}")
     write_partitions(terminal, rows, now)
-    labels = ("paused", "backing off", "with an open breaker", "with their own limits")
     if any(totals):
-        parts = (f"{count:,} {label}" for count, label in zip(totals, labels, strict=True) if count)
-        terminal.write(f"In all: {', '.join(parts)}.")
+        terminal.write(f"In all: {describe_totals(totals)}.")
     if not report.counted_all:
         terminal.write("There are too many partitions to count each, so the busiest were found by a sample.")
+
+
+def describe_totals(totals: PartitionTotals) -> str:
+    labels = ("paused", "backing off", "with an open breaker", "with their own limits")
+    return ", ".join(f"{count:,} {label}" for count, label in zip(totals, labels, strict=True) if count)
 
 
 def write_partitions(terminal: Terminal, partitions: Sequence[PartitionStatus], now: datetime) -> None:

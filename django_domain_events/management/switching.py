@@ -4,10 +4,17 @@ from argparse import ArgumentParser
 
 from django.core.management import CommandError
 
+from django_domain_events.backends.base import Backend
 from django_domain_events.management.flags import Options, add_change_flags, read_database
-from django_domain_events.management.partitions import add_partition_flags, read_partition_flags, title_of
+from django_domain_events.management.partitions import (
+    add_partition_flags,
+    describe_totals,
+    read_partition_flags,
+    title_of,
+)
 from django_domain_events.management.schedules import switch_schedules
 from django_domain_events.management.terminal import Terminal
+from django_domain_events.operations.partition_totals import partition_totals
 from django_domain_events.operations.pausing import set_paused, would_switch
 from django_domain_events.operations.selection import subscriber_names
 
@@ -49,7 +56,17 @@ def switch(terminal: Terminal, options: Options, *, paused: bool) -> None:
             lines.append(f"Would {verb} {title}." if options["dry_run"] else f"{verb.title()}d {title}.")
         else:
             lines.append(f"{title} is {'paused already' if paused else 'not paused'}.")
+        if not paused and partition is None:
+            lines[-1] += _note_on_held_partitions(db, names)
     report_changes(terminal, options, lines, sum(changes.values()))
+
+
+def _note_on_held_partitions(db: Backend, names: tuple[str, ...]) -> str:
+    """Resuming a subscriber leaves them as they are, which its user may not expect."""
+    totals = partition_totals(db, [names], db.now())[names]
+    if not (counts := describe_totals(totals._replace(overridden=0))):
+        return ""
+    return f" Its partitions are unchanged: {counts}. To resume one, add --tenant or --partition."
 
 
 def report_changes(terminal: Terminal, options: Options, lines: list[str], changed: int) -> None:

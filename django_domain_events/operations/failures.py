@@ -60,6 +60,7 @@ class FailureGroup(Cause):
     sample_traceback: str
     #: The path of its function, if it is a task of django.tasks. A queue's tasks share one subscriber.
     sample_task: str
+    sample_tenant: str | None
 
 
 def causes(among: QuerySet[Delivery]) -> list[Cause]:
@@ -99,17 +100,18 @@ def failure_groups(
         attempts.filter(id__in=[id for _, id in latest]).values_list("delivery_id", "traceback")
     )
     samples = db.deliveries.filter(id__in=ids).values_list(
-        "id", "event__name", "last_error", "event__data", "event__metadata"
+        "id", "event__name", "event__tenant", "last_error", "event__data", "event__metadata"
     )
     texts = {}
-    for id, name, error, *content in samples:
+    for id, name, tenant, error, *content in samples:
         redact = Redactor(*content).redact
         texts[id] = {
             "sample_error": redact(error),
             "sample_traceback": redact(tracebacks.get(id, "")),
             "sample_task": name.removeprefix(TASK_PREFIX) if is_reserved(name) else "",
+            "sample_tenant": tenant,
         }
-    no_texts = {"sample_error": "", "sample_traceback": "", "sample_task": ""}
+    no_texts = {"sample_error": "", "sample_traceback": "", "sample_task": "", "sample_tenant": None}
     return [
         FailureGroup(
             **group, **texts.get(group["sample_id"], no_texts), retrying=group["count"] - group["failed"]

@@ -10,6 +10,7 @@ from django_domain_events.declarations.discovery import get_registry
 from django_domain_events.models.bookkeeping import SubscriberState
 from django_domain_events.models.delivery import WAITING, Delivery
 from django_domain_events.operations.managers import manager_statuses
+from django_domain_events.operations.partition_totals import partition_totals
 from django_domain_events.operations.reach import reaches_whole_system
 from django_domain_events.operations.status import listed
 from django_domain_events.queue.breakers.state import seconds_held
@@ -46,6 +47,24 @@ def obstacles(subscribers: Iterable[str]) -> list[str]:
         if current := sorted({registry.names_of(name)[0] for name in names}):
             sentences.append(sentence(len(current)) % {"names": listed(current)})
     return sentences
+
+
+def held_partitions(subscribers: Iterable[str]) -> list[str]:
+    """A sentence if any of these subscribers has a partition that starts nothing now. Like `obstacles`."""
+    if not (reaches_whole_system() and (all_names := {get_registry().names_of(one) for one in subscribers})):
+        return []
+    db = database()
+    totals = partition_totals(db, list(all_names), db.now())
+    if not (held := sorted(names[0] for names, one in totals.items() if one.paused or one.held or one.open)):
+        return []
+    sentence = ngettext(
+        "The subscriber %(names)s has partitions that are paused, backing off or behind an open breaker. "
+        "Their deliveries wait. To see or resume them, open its Partitions from the overview.",
+        "The subscribers %(names)s have partitions that are paused, backing off or behind an open breaker. "
+        "Their deliveries wait. To see or resume them, open each one's Partitions from the overview.",
+        len(held),
+    )
+    return [sentence % {"names": listed(held)}]
 
 
 def partition_obstacles(delivery: Delivery) -> Iterator[str]:

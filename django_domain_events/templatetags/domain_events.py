@@ -15,6 +15,7 @@ from django.http import HttpRequest
 from django.template.loader import render_to_string
 from django.urls import NoReverseMatch, get_resolver, get_urlconf, reverse
 
+from django_domain_events.conf import get_settings
 from django_domain_events.exceptions import InvalidEvent
 from django_domain_events.models.delivery import DONE
 from django_domain_events.models.inherited_subjects import subject_texts
@@ -57,6 +58,7 @@ def event_timeline(
         "timeline": timeline,
         "notices": obstacles(row.subscriber for row in timeline.deliveries() if row.status not in DONE),
         "subject": subjects[0],
+        "leaves_out_tenants": owner is None and get_settings().tenancy is not None,
         "query": urlencode({**query, "tenant": owner or ""}),
         "shows_deliveries": shows_deliveries,
         "site_name": _site_to_link_to(request),

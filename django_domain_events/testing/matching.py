@@ -16,6 +16,7 @@ from django_domain_events.declarations.events.class_kinds import (
 from django_domain_events.declarations.events.event_type import MISSING, is_event_class, is_event_instance
 from django_domain_events.declarations.events.values import BadValue, to_json
 from django_domain_events.declarations.names import compile_patterns, read_name
+from django_domain_events.declarations.outgoing import HOW_TO_DECLARE
 from django_domain_events.exceptions import InvalidEvent
 from django_domain_events.models import Event
 from django_domain_events.publishing.correlation import read_correlation_id
@@ -114,7 +115,7 @@ class Expectation:
         declared = get_registry().event_types
         kinds = [each for each in declared if self._is_of_kind(each.name)]
         if isinstance(self._kind, str) and not kinds and get_settings().strict_names:
-            hint = did_you_mean(self._kind, [each.name for each in declared])
+            hint = did_you_mean(self._kind, [each.name for each in declared]) or HOW_TO_DECLARE
             raise ValueError(f"No declared event matches {self._kind!r}, and STRICT_NAMES is on.{hint}")
         classes = [each.event_class for each in kinds if each.event_class]
         if not classes or len(classes) < len(kinds) or (isinstance(self._kind, str) and "*" in self._kind):

@@ -1,6 +1,6 @@
 from django_domain_events import operations, publish, schedule
 from django_domain_events.operations.obstacles import obstacles
-from tests.admin.helpers import APP, act, add_manager, press, staff, words
+from tests.admin.helpers import APP, act, add_manager, press, staff, told, words
 
 
 def test_each_reason_names_its_subscribers(local):
@@ -59,3 +59,16 @@ def test_an_action_that_makes_work_says_once_that_it_will_not_run(local, operato
     overview = operator.get(f"{APP}/overview/")
     assert paused in messages_after(press(operator, overview, "Publish now"))
     assert "paused" not in messages_after(press(operator, overview, "Resume"))
+
+
+def test_a_retry_says_that_a_partition_is_held(local, operator):
+    publish("job", {"do": "give_up"}, tenant="north")
+    local.run_due()
+    held = "The subscriber mail has partitions that are paused, backing off or behind an open breaker."
+    assert held not in words(operator.get(f"{APP}/failures/"))
+    operations.pause("mail", tenant="north")
+
+    failures = operator.get(f"{APP}/failures/")
+    assert held in words(failures)
+    answer = press(operator, press(operator, failures, "Retry all"), "Yes, retry")
+    assert held in told(answer)

@@ -12,6 +12,7 @@ from django_domain_events.models import Delivery, Event
 from tests.admin.back_office import NoteAdmin
 from tests.admin.helpers import APP, act, follow_link, listed, press, words
 from tests.admin.tenants import ODD, ODD_AS_SHOWN
+from tests.management.domain_events import run
 from tests.testapp.models import Note
 
 
@@ -162,3 +163,26 @@ def test_the_tag_takes_a_tenant_but_never_reaches_past_the_current_one(note, rf)
     assert "tenant must not be empty" in draw("tenant=misspelt")
     with event_tenant("acme"):
         assert [owners(draw(text)) for text in ("", "tenant='globex'", "tenant=None")] == [["acme"], [], []]
+
+
+def test_a_failure_names_its_tenant(local, operator, caplog):
+    publish("job", {"do": "give_up"}, tenant=ODD)
+    local.run_due()
+
+    assert f"Tenant: {ODD_AS_SHOWN}" in words(operator.get(f"{APP}/failures/"))
+    assert re.search(rf"Newest tenant:? +{re.escape(ODD_AS_SHOWN)}", run("failures"))
+    assert f", tenant {ODD_AS_SHOWN}) failed on attempt 1" in caplog.text
+
+    publish("job", {"do": "give_up"}, tenant="acme")
+    local.run_due()
+
+    page = operator.get(f"{APP}/failures/")
+    assert "Newest tenant: acme" in words(page)
+    assert "1 delivery has failed" in words(follow_link(operator, page, "acme"))
+
+
+def test_with_a_tenancy_an_idle_subscriber_links_to_its_partitions(local, operator, settings):
+    assert "Partitions" not in words(operator.get(f"{APP}/overview/"))
+    settings.DOMAIN_EVENTS = {"TENANCY": "tests.support.variable_tenancy.VariableTenancy"}
+
+    assert follow_link(operator, operator.get(f"{APP}/overview/"), "Partitions").status_code == 200

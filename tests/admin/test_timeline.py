@@ -145,3 +145,10 @@ def test_a_caused_event_says_who_published_it_as_far_as_that_is_known(local, not
         "Published by a subscriber of paid",
         "Published by a subscriber",
     ]
+
+
+def test_an_empty_timeline_says_that_it_leaves_out_the_tenants_events(note, admin_client, settings):
+    settings.DOMAIN_EVENTS = {"TENANCY": "tests.support.variable_tenancy.VariableTenancy"}
+    publish("archived", subject=note, tenant="acme")
+
+    assert "No event without a tenant has the subject" in words(page_of(admin_client, note))

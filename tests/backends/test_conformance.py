@@ -84,7 +84,7 @@ def test_only_the_holder_of_the_token_can_renew_or_acknowledge(db):
     assert (delivery.status, delivery.attempts, delivery.due_at) == ("succeeded", 1, None)
 
 
-def test_an_expired_lease_makes_a_suspect_which_only_an_isolated_claim_takes(db):
+def test_an_expired_lease_makes_a_suspect_which_only_an_isolated_claim_takes(db, caplog):
     publish("job", {})
     ids = ids_of(claim(db, token=1))
     backdate(seconds=31)
@@ -94,6 +94,7 @@ def test_an_expired_lease_makes_a_suspect_which_only_an_isolated_claim_takes(db)
     assert (taken.deliveries, taken.expired) == ([], ids)
     transitions.rescue_expired(db, ids, taken.now)
 
+    assert caplog.messages[-1].endswith(f"as after a crash, so they may run twice: {ids[0]}")
     assert claim(db, token=3).deliveries == []
     assert db.succeed(1, ids) == []
     [suspect] = claim(db, token=4, isolated=True).deliveries

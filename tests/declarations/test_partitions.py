@@ -107,6 +107,8 @@ def test_a_field_that_the_event_lacks_is_refused(declare):
 
     with pytest.raises(ImproperlyConfigured, match=r"partition names the field 'carier'.*mean 'carrier'"):
         declare(Ready, partition="carier")
+    with pytest.raises(ImproperlyConfigured, match="Leave out `by` to partition by tenant"):
+        declare(Ready, name="other", partition="tenant")
 
 
 def test_a_subscribers_own_partition_replaces_the_default_one(declare, settings):

@@ -142,3 +142,11 @@ def test_one_partitions_backlog_is_discarded(recorded):
     assert run_json("discard --partition ups --noinput")["changed"] == 2
     drain()
     assert [call.partition for call in calls] == ["dhl"]
+
+
+def test_resuming_a_subscriber_tells_of_the_partitions_that_stay_held(troubled):
+    unchanged = "Its partitions are unchanged: 1 paused, 1 backing off, 1 with an open breaker."
+
+    assert run("resume job").startswith(f"Resumed job. {unchanged}")
+    assert run("resume job").startswith(f"job is not paused. {unchanged}")
+    assert run("resume job --tenant open").strip() == "Resumed job, partition open."

@@ -27,7 +27,7 @@ from django_domain_events.exceptions import DomainEventsError
 from django_domain_events.models.action import ActionRecord
 from django_domain_events.operations.action_records import KEEP, create_once, purge_records, records
 from django_domain_events.operations.ids import read_uuid
-from django_domain_events.operations.obstacles import obstacles
+from django_domain_events.operations.obstacles import held_partitions, obstacles
 from django_domain_events.operations.reach import reaches_whole_system
 from django_domain_events.operations.selection import some_tenants
 from django_domain_events.templatetags.domain_events_admin import age
@@ -133,7 +133,8 @@ class Flow:
             earlier = gettext("That was %s ago. Nothing was done just now.") % age(finished_before)
             self._tell(messages.WARNING, earlier)
         elif record.changed:
-            self._tell(messages.WARNING, *obstacles(action.subscribers_with_work()))
+            subscribers = set(action.subscribers_with_work())
+            self._tell(messages.WARNING, *obstacles(subscribers), *held_partitions(subscribers))
         return HttpResponseRedirect(self._choice.return_url)
 
     def _confirm(self, action: Action, answers: dict[str, Any]) -> None:

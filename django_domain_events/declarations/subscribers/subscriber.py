@@ -157,9 +157,12 @@ class Subscriber:
                 continue
             fields = field_names(event_class) if by_class else stored_names(event_class)
             if key not in fields and not (by_class and hasattr(event_class, key)):
+                hint = did_you_mean(key, fields)
+                if (option, key) == ("partition", "tenant"):
+                    hint = " Leave out `by` to partition by tenant."
                 raise ImproperlyConfigured(
                     f"Subscriber {handlers.label_of(self.handler)}: {option} names the field {key!r}, "
-                    f"which {event_class.__name__} lacks.{did_you_mean(key, fields)}"
+                    f"which {event_class.__name__} lacks.{hint}"
                 )
             # The class may have a forward reference yet. This check runs again when discovery ends.
             with suppress(UnresolvedAnnotation):

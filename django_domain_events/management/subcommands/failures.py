@@ -14,6 +14,7 @@ from django_domain_events.management.flags import (
 from django_domain_events.management.terminal import Terminal
 from django_domain_events.operations.failures import FailureGroup, failure_groups
 from django_domain_events.queue.states import states
+from django_domain_events.text import as_label
 
 HELP = "Group failed and retrying deliveries by cause, the largest first."
 
@@ -63,6 +64,7 @@ def _write_group(terminal: Terminal, group: FailureGroup, *, with_traceback: boo
             "  Cause": group.id,
             "  Deliveries": f"{group.failed:,} failed, {group.retrying:,} retrying",
             "  Newest task": group.sample_task,
+            "  Newest tenant": group.sample_tenant and as_label(group.sample_tenant),
             "  Raised at": group.error_location,
             "  First seen": group.first_seen,
             "  Last seen": group.last_seen,

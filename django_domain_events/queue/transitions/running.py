@@ -1,5 +1,6 @@
 """Deliveries that start, run, or are given back."""
 
+import logging
 import sys
 from collections.abc import Mapping, Sequence
 from datetime import datetime
@@ -21,6 +22,10 @@ from django_domain_events.queue.attempts import NewAttempt, keep_attempts
 from django_domain_events.queue.transitions.ended import cause_fields, discard
 from django_domain_events.queue.transitions.planned import key_fields
 from django_domain_events.queue.transitions.waiting import lock
+
+logger = logging.getLogger("django_domain_events")
+
+_MOST_LOGGED_IDS = 20
 
 
 def start_due(db: Backend, request: ClaimRequest, limit: int) -> ClaimResult:
@@ -95,7 +100,13 @@ def rescue_expired(db: Backend, ids: Sequence[int], now: datetime, *, remote: bo
         # The others had a worker, and any of them may have killed it. So each runs alone next time: in the
         # isolated worker, or on a remote runner in a call of its own.
         alone: dict[str, Any] = {"max_batch": 1} if remote else {"suspect": True}
-        release(db, lock(expired), **alone)
+        release(db, interrupted := lock(expired), **alone)
+    if interrupted:
+        # No attempt is recorded, so only this line explains why a handler may have run twice.
+        shown = ", ".join(map(str, sorted(interrupted)[:_MOST_LOGGED_IDS]))
+        more = len(interrupted) - _MOST_LOGGED_IDS
+        message = "These deliveries' leases have expired, as after a crash, so they may run twice: %s%s"
+        logger.warning(message, shown, f" and {more:,} more" if more > 0 else "")
 
 
 def record_crash(
