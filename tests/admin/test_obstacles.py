@@ -62,6 +62,7 @@ def test_an_action_that_makes_work_says_once_that_it_will_not_run(local, operato
 
 
 def test_a_retry_says_that_a_partition_is_held(local, operator):
+    add_manager("mail")
     publish("job", {"do": "give_up"}, tenant="north")
     local.run_due()
     held = "The subscriber mail has partitions that are paused, backing off or behind an open breaker."
