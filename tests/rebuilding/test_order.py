@@ -1,6 +1,6 @@
 import pytest
 
-from django_domain_events import RetryPolicy, operations, publish, publish_group
+from django_domain_events import RetryPolicy, operations, publish, publish_group, subscribe
 from django_domain_events.models import Delivery, Event
 from django_domain_events.testing import drain
 from tests.support.threads import uncommitted
@@ -33,6 +33,9 @@ def test_history_comes_in_order_and_before_live_events(view, monkeypatch, option
 @pytest.mark.only_on("postgresql", "mysql")
 def test_a_transaction_that_commits_after_the_rebuild_comes_after_the_history(view):
     view.subscribe(ordered_by="key")
+    # MySQL scans a table to lock most of its rows, and would then wait at the uncommitted one.
+    subscribe("other", name="other")(lambda data: None)
+    publish_group("other", [{}] * 200)
     job(1), job(2)
     drain()
 

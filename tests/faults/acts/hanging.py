@@ -59,6 +59,8 @@ async def await_a_query(context):
 
 def query_for_ever():
     endless = "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n) SELECT count(*) FROM n"
-    sql = {"postgresql": "SELECT pg_sleep(600)", "mysql": "SELECT SLEEP(600)", "sqlite": endless}
+    # On MySQL, a query that only sleeps raises no error when it is cancelled.
+    sleeping = "SELECT 1 FROM (SELECT 1 UNION SELECT 2) two WHERE SLEEP(600)"
+    sql = {"postgresql": "SELECT pg_sleep(600)", "mysql": sleeping, "sqlite": endless}
     with connection.cursor() as cursor:
         cursor.execute(sql[connection.vendor])
