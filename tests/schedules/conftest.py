@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import pytest
 import time_machine
 
@@ -9,5 +11,8 @@ from tests.schedules.helpers import NOON
 @pytest.fixture
 def clock(db):
     """A scratch registry, and a clock that stands at noon until the test moves it."""
-    with scratch_registry(), time_machine.travel(NOON, tick=False) as traveller:
-        yield traveller
+    # Given a datetime, time_machine would also change the process's zone, away from TIME_ZONE.
+    with scratch_registry(), time_machine.travel(NOON.timestamp(), tick=False) as traveller:
+        yield SimpleNamespace(
+            move_to=lambda moment: traveller.move_to(moment.timestamp()), shift=traveller.shift
+        )

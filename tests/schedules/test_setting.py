@@ -224,7 +224,7 @@ def test_advances_add_up_and_a_schedule_that_a_handler_sets_starts_from_then():
     subscribe("first", name="setter")(
         lambda data: set_schedule("second", "*/30 * * * *", "second", catch_up="all") and None
     )
-    set_schedule("first", "0 15 * * *", "first")
+    set_schedule("first", "0 15 * * *", "first", timezone="UTC")
 
     drain(advance="2 hours", schedules=False)
     drain(advance="2 hours")

@@ -10,7 +10,6 @@ import time_machine
 from django.db import connection
 from django.db.models import F
 from django.test.utils import CaptureQueriesContext
-from django.utils import timezone
 
 from django_domain_events import operations, publish, publish_group
 from django_domain_events.models import Delivery
@@ -171,11 +170,11 @@ def test_the_other_thread_spares_claims_the_search_for_outdated_keys_unless_it_f
     if is_outdated:
         Delivery.objects.filter(id=Delivery.objects.earliest("id").id).update(status="failed", key_source=1)
 
-    with time_machine.travel(timezone.now() + timedelta(seconds=25)):
+    with time_machine.travel(timedelta(seconds=25)):
         worker.dispatcher.notify()
         step_with_background_poll(worker)
     with (
-        time_machine.travel(timezone.now() + timedelta(seconds=35)),
+        time_machine.travel(timedelta(seconds=35)),
         CaptureQueriesContext(connection) as sql,
     ):
         publish("mail", {"n": -1})
