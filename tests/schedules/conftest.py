@@ -13,6 +13,4 @@ def clock(db):
     """A scratch registry, and a clock that stands at noon until the test moves it."""
     # Given a datetime, time_machine would also change the process's zone, away from TIME_ZONE.
     with scratch_registry(), time_machine.travel(NOON.timestamp(), tick=False) as traveller:
-        yield SimpleNamespace(
-            move_to=lambda moment: traveller.move_to(moment.timestamp()), shift=traveller.shift
-        )
+        yield SimpleNamespace(move_to=lambda moment: traveller.move_to(moment.timestamp()))
