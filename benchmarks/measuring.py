@@ -121,9 +121,16 @@ def _was_badly_sized(row, contender, figures):
 
 
 def _commit():
-    command = ["git", "describe", "--always", "--dirty"]
+    # Only code counts as a change, because a run rewrites its own stored figures as it goes.
+    has_changed_code = _git("status", "--porcelain", "--", "*.py")
+    return _git("describe", "--always") + ("-dirty" if has_changed_code else "")
+
+
+def _git(*arguments):
     try:
-        return subprocess.run(command, cwd=CHECKOUT, capture_output=True, text=True).stdout.strip()
+        return subprocess.run(
+            ["git", *arguments], cwd=CHECKOUT, capture_output=True, text=True
+        ).stdout.strip()
     except FileNotFoundError:
         return ""
 
